@@ -1,0 +1,1 @@
+"""Discretisations of one variable."""

@@ -1,0 +1,50 @@
+"""The exceptions and warnings that hierdo raises."""
+
+import importlib
+import os
+import sys
+import warnings
+from types import FrameType, ModuleType
+from typing import Any
+
+
+class SolverError(RuntimeError):
+    """A run cannot go on. ``solution`` holds it up to its last good step."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class FormatError(ValueError):
+    """A file is truncated, foreign, inconsistent, or newer than this version of hierdo."""
+
+
+class AccuracyWarning(UserWarning):
+    """A requested tolerance was not met."""
+
+
+class ResolutionWarning(UserWarning):
+    """A grid is too coarse, or a box too small, for the requested tolerance."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this feature needs {package}, which comes with the extra hierdo[{extra}]. Run "
+            f'`pip install ".[{extra}]"` in a clone of hierdo, or `pip install {package}`.'
+        ) from error

@@ -1,0 +1,1 @@
+"""Compiled sweeps: arrays in, arrays out. Private."""

@@ -1,0 +1,1 @@
+"""Methods that take one step. They hold no clock, open no file and print nothing."""

@@ -1,0 +1,1 @@
+"""The time loop, its step control, and what it stores."""

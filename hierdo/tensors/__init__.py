@@ -1,0 +1,1 @@
+"""Functions of many variables in low-rank formats: build, combine, round, query."""
