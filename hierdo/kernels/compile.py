@@ -1,0 +1,111 @@
+"""How kernels are compiled, and the two things they need that numba does not offer."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba.core import cgutils, event, types
+from numba.extending import get_cython_function_address, intrinsic
+
+# Sums may be reordered, so that loops vectorise. No flag here assumes away NaN or inf.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options |= _OPTIONS | {"no_cfunc_wrapper": True}
+    try:
+        dispatcher: Any = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No directory can hold a cache.
+        dispatcher = numba.njit(**options)(function)
+    # numba would compile a kernel anew for each constant that another kernel passes to it.
+    if resolve := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda args, kws: resolve(
+            tuple(map(types.unliteral, args)), kws
+        )
+    return dispatcher
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use, for Python or for other kernels to call."""
+    return _compile(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels may call, which is much quicker to compile."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+@contextlib.contextmanager
+def on_compile(callback: Callable[[], object]) -> Iterator[None]:
+    """Call ``callback`` whenever a kernel is not in the cache and has to be compiled."""
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            callback()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
+def fortran(library: str, real: str, complex_: str, arguments: str) -> Any:
+    """Make SciPy's own BLAS or LAPACK routine callable from kernels.
+
+    ``arguments`` has a letter for each argument: ``c`` a character code, ``i`` an integer, ``x`` a
+    scalar of the data's type, ``a`` a contiguous array. The first array decides between the real
+    and the complex routine. The routine is linked by name, so callers stay cacheable.
+    """
+    for name in (real, complex_):
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+        binding.add_symbol(f"hierdo_{name}", address)
+
+    def typed(_: Any, *given: Any) -> Any:
+        dtype = given[arguments.index("a")].dtype
+        name = complex_ if isinstance(dtype, types.Complex) else real
+        wanted = {"c": types.uint8, "i": types.int32, "x": dtype}
+        if any(kind == "a" and g.layout != "C" for kind, g in zip(arguments, given, strict=True)):
+            return None
+
+        def generate(context: Any, builder: Any, _: Any, packed: Any) -> Any:
+            pointers = []
+            values = cgutils.unpack_tuple(builder, packed[0])
+            for kind, type_, value in zip(arguments, given, values, strict=True):
+                if kind == "a":
+                    pointer = context.make_array(type_)(context, builder, value).data
+                else:
+                    scalar = context.cast(builder, value, type_, wanted[kind])
+                    pointer = cgutils.alloca_once_value(builder, scalar)
+                pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+            prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+            routine = cgutils.get_or_insert_function(builder.module, prototype, f"hierdo_{name}")
+            builder.call(routine, pointers)
+            return context.get_dummy_value()
+
+        return types.none(types.StarArgTuple.from_types(given)), generate
+
+    return intrinsic(typed)
+
+
+def _poll_signals(_: Any) -> Any:
+    """Let Python handle a pending signal, so that Ctrl-C ends a long kernel."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        python = context.get_python_api(builder)
+        check = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.IntType(32), []), "PyErr_CheckSignals"
+        )
+        lock = python.gil_ensure()
+        status = builder.call(check, [])
+        python.gil_release(lock)
+        with builder.if_then(cgutils.is_not_null(builder, status), likely=False):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+poll_signals: Any = intrinsic(_poll_signals)

@@ -1,0 +1,176 @@
+"""Dense linear algebra on C-ordered float64 or complex128 arrays.
+
+A matrix is any contiguous array, read as ``rows x columns`` by the sizes given with it. That
+spares the sweeps every reshape of a three-way core.
+"""
+
+import math
+
+import numpy as np
+
+from .compile import fortran, inner, kernel
+
+Array = np.ndarray
+
+PLAIN, TRANSPOSED, ADJOINT = ord("N"), ord("T"), ord("C")
+_THIN = ord("S")
+
+_gemm = fortran("blas", "dgemm", "zgemm", "cciiixaiaixai")
+gemv = fortran("blas", "dgemv", "zgemv", "ciixaiaixai")
+_geqrf = fortran("lapack", "dgeqrf", "zgeqrf", "iiaiaaia")
+_orgqr = fortran("lapack", "dorgqr", "zungqr", "iiiaiaaia")
+_real_gesdd = fortran("lapack", "dgesdd", "dgesdd", "ciiaiaaiaiaiaa")
+_complex_gesdd = fortran("lapack", "zgesdd", "zgesdd", "ciiaiaaiaiaiaaa")
+_real_gesvd = fortran("lapack", "dgesvd", "dgesvd", "cciiaiaaiaiaia")
+_complex_gesvd = fortran("lapack", "zgesvd", "zgesvd", "cciiaiaaiaiaiaa")
+
+
+@inner
+def gemm(
+    op_a: int, op_b: int, m: int, n: int, k: int, alpha: float, a: Array, b: Array, beta: float,
+    out: Array,
+) -> None:  # fmt: skip
+    """``out (m, n) = alpha op_a(a) (m, k) op_b(b) (k, n) + beta out``."""
+    if m > 0 and n > 0:
+        lda = max(1, k if op_a == PLAIN else m)
+        ldb = max(1, n if op_b == PLAIN else k)
+        _gemm(op_b, op_a, n, m, k, alpha, b, ldb, a, lda, beta, out, n)
+
+
+@inner
+def matmul(op_a: int, op_b: int, m: int, n: int, k: int, a: Array, b: Array) -> Array:
+    """A new ``(m, n)`` array, ``op_a(a) (m, k) op_b(b) (k, n)``."""
+    out = np.empty((m, n), a.dtype)
+    gemm(op_a, op_b, m, n, k, 1.0, a, b, 0.0, out)
+    return out
+
+
+@inner
+def axpy(alpha: complex, x: Array, y: Array) -> None:
+    """``y += alpha x``, on flat arrays."""
+    for i in range(x.size):
+        y[i] += alpha * x[i]
+
+
+@inner
+def assign(x: Array, y: Array) -> None:
+    """Copy the flat ``x`` to the start of the flat ``y``."""
+    for i in range(x.size):
+        y[i] = x[i]
+
+
+@inner
+def rescale(factor: float, x: Array) -> None:
+    """``x *= factor``, on a flat array."""
+    for i in range(x.size):
+        x[i] *= factor
+
+
+@inner
+def norm(x: Array) -> float:
+    """The Euclidean norm of a flat array whose squares do not overflow."""
+    total = 0.0
+    for i in range(x.size):
+        total += x[i].real * x[i].real + x[i].imag * x[i].imag
+    return math.sqrt(total)
+
+
+@inner
+def normalise(x: Array) -> int:
+    """Divide a flat array by a power of two near its size, exactly, and return the exponent."""
+    total = 0.0
+    for i in range(x.size):
+        total += abs(x[i].real) + abs(x[i].imag)
+    if not 0.0 < total < math.inf:
+        return 0
+    exponent = max(math.frexp(total)[1], -1000)
+    rescale(math.ldexp(1.0, -exponent), x)
+    return exponent
+
+
+@inner
+def conjugate(x: Array) -> Array:
+    """The complex conjugate of a flat array; a real array is returned as it is."""
+    if x.itemsize == 8:
+        return x
+    out = np.empty(x.size, x.dtype)
+    for i in range(x.size):
+        out[i] = x[i].conjugate()
+    return out
+
+
+@inner
+def swap(x: Array, a: int, b: int, c: int, d: int) -> Array:
+    """Read the flat ``x`` as ``(a, b, c, d)``, and return it flat as ``(a, c, b, d)``."""
+    if b == 1 or c == 1:
+        return x
+    out = np.empty(x.size, x.dtype)
+    for i in range(a):
+        for k in range(c):
+            # Unsigned offsets spare each access the test for a negative index.
+            target = np.uint64((i * c + k) * b * d)
+            source = np.uint64((i * b * c + k) * d)
+            if d == 1:
+                for j in range(np.uint64(b)):
+                    out[target + j] = x[source + j * np.uint64(c)]
+            else:
+                for j in range(np.uint64(b)):
+                    for m in range(np.uint64(d)):
+                        out[target + j * np.uint64(d) + m] = x[source + j * np.uint64(c * d) + m]
+    return out
+
+
+@inner
+def lq(x: Array, rows: int, columns: int) -> tuple[Array, Array]:
+    """``x (rows, columns) = L (rows, k) Q (k, columns)``, ``Q`` flat with orthonormal rows.
+
+    ``x`` is flat and is left as it was; ``k`` is the smaller size.
+    """
+    k = min(rows, columns)
+    q = np.empty(rows * columns, x.dtype)
+    assign(x, q)
+    work = np.empty(33 * rows, x.dtype)
+    info = np.empty(1, np.int32)
+    _geqrf(columns, rows, q, columns, work, work[rows:], 32 * rows, info)
+    lower = np.empty((rows, k), x.dtype)
+    for i in range(rows):
+        for j in range(k):
+            lower[i, j] = q[i * columns + j] if j <= i else 0.0
+    _orgqr(columns, k, k, q, columns, work, work[rows:], 32 * rows, info)
+    return lower, q[: k * columns]
+
+
+@kernel
+def svd(x: Array, rows: int, columns: int, divide: bool) -> tuple[Array, Array, Array]:
+    """``x (rows, columns) = U (rows, k) diag(s) Vh (k, columns)``, for a flat ``x``.
+
+    With ``divide``, LAPACK's fast driver is tried first; the slower ``gesvd`` takes over if it
+    fails to converge. Input that is not finite gives NaN.
+    """
+    k, large = min(rows, columns), max(rows, columns)
+    u, s, vh = np.empty((rows, k), x.dtype), np.empty(k), np.empty((k, columns), x.dtype)
+    a, size = np.empty(x.size, x.dtype), 5 * k * k + 64 * (k + large)
+    work = np.empty(size, x.dtype)
+    info, integers = np.empty(1, np.int32), np.empty(8 * k, np.int32)
+    reals = np.empty(k * (5 * k + 2 * large + 5) if x.itemsize == 16 else 0)
+    info[0] = 1
+    finite = norm(x) < math.inf
+    # LAPACK sees the transpose, so the two factors change places.
+    m, n = columns, rows
+    if finite and divide:
+        assign(x, a)
+        if x.itemsize == 8:
+            _real_gesdd(_THIN, m, n, a, m, s, vh, m, u, k, work, size, integers, info)
+        else:
+            _complex_gesdd(_THIN, m, n, a, m, s, vh, m, u, k, work, size, reals, integers, info)
+    if finite and info[0] != 0:
+        assign(x, a)
+        if x.itemsize == 8:
+            _real_gesvd(_THIN, _THIN, m, n, a, m, s, vh, m, u, k, work, size, info)
+        else:
+            _complex_gesvd(_THIN, _THIN, m, n, a, m, s, vh, m, u, k, work, size, reals, info)
+    if info[0] != 0:
+        rescale(math.nan, u.ravel())
+        rescale(math.nan, s)
+        rescale(math.nan, vh.ravel())
+    return u, s, vh
