@@ -1,0 +1,60 @@
+"""Small dense arrays in NumPy: their scale kept apart as a power of two, and their SVD."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def ldexp(array: np.ndarray, exponent: ArrayLike) -> np.ndarray:
+    """``array * 2**exponent``, exact, for real or complex entries and any integer exponents."""
+    power = np.asarray(exponent).astype(np.int32)
+    if array.dtype.kind != "c":
+        return np.ldexp(array, power)
+    real = np.ldexp(array.real, power)
+    result = np.empty(np.shape(real), complex)
+    result.real, result.imag = real, np.ldexp(array.imag, power)
+    return result
+
+
+def split_scale(array: np.ndarray) -> tuple[np.ndarray, int]:
+    """``(m, e)`` with ``array = m * 2**e``, the largest entry of ``m`` in [0.5, 1) or zero."""
+    exponent = int(np.frexp(np.abs(array).max(initial=0.0))[1])
+    return ldexp(array, -exponent), exponent
+
+
+def split_row_scales(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`split_scale` of each row of a matrix."""
+    exponents = np.frexp(np.abs(rows).max(axis=1))[1]
+    return ldexp(rows, -exponents[:, None]), exponents
+
+
+def join_rows(core: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``out[p, k] = sum_ij core[k, i, j] left[p, i] right[p, j]``; a single row broadcasts.
+
+    With ``core`` transposed, the same contraction carries an environment down the tree.
+    """
+    rank, _, right_rank = core.shape
+    half = right @ core.reshape(-1, right_rank).T
+    return (half.reshape(len(right), rank, -1) @ left[:, :, None])[:, :, 0]
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thin SVD, by LAPACK's slower driver if the fast one fails to converge."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The left singular vectors and the singular values, quickly if the matrix is wide."""
+    if matrix.shape[1] > 2 * matrix.shape[0]:
+        matrix = np.linalg.qr(matrix.T, mode="r").T
+    return svd(matrix)[:2]
+
+
+def rank_for(spectrum: np.ndarray, error: float) -> int:
+    """The fewest singular values, but at least one, that leave a tail of norm ``error`` or less."""
+    return max(1, int(np.count_nonzero(np.cumsum(spectrum[::-1] ** 2) > error**2)))

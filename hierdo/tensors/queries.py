@@ -1,0 +1,158 @@
+"""Values, integrals, marginals and slices of a tensor, each by one sweep up its tree."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..bases.base import Basis1D
+from ..trees import BinaryTree
+from .blocks import join_rows, ldexp, split_row_scales, split_scale
+from .sampling import check_grid
+from .subspaces import Subspace
+from .tree_tensor import TreeTensor
+
+_CHUNK = 2**19  # entries of the largest array that a chunk of points needs
+
+
+def contract_rows(
+    tree: BinaryTree, cores: Sequence[np.ndarray], leaf_rows: Callable[[int, int], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The contraction at a batch of points, as mantissas and powers of two.
+
+    ``leaf_rows(node, variable)`` gives a leaf's modes at the points, as ``(points or 1, r)``.
+    """
+    links = tree._links.tolist()
+    waiting: dict[int, np.ndarray] = {}
+    exponents = np.zeros(1, dtype=np.int64)
+
+    def take(node: int) -> np.ndarray:
+        return waiting.pop(node) if node in waiting else leaf_rows(node, links[node][3])
+
+    for node in reversed(range(len(links))):
+        left, right, _, variable = links[node]
+        if variable < 0:
+            waiting[node], shifts = split_row_scales(
+                join_rows(cores[node], take(left), take(right))
+            )
+            exponents = exponents + shifts
+    return take(0)[:, 0], exponents
+
+
+def chunk_length(u: TreeTensor) -> int:
+    """How many points to take through the tree at once, for bounded memory."""
+    widest = max(max(r * left, right) for r, left, right in u._shapes.tolist())
+    return max(64, _CHUNK // widest)
+
+
+def evaluate(u: TreeTensor, *x: Any) -> Any:
+    """``u`` at points given by one coordinate array for each variable; the arrays broadcast."""
+    space = u.space
+    if len(x) != space.d:
+        raise TypeError(
+            f"this function takes {space.d} coordinates, one for each variable, but got {len(x)}. "
+            f"For an array of shape (count, {space.d}), write u(*points.T)."
+        )
+    arrays = [_coordinates(value, j) for j, value in enumerate(x)]
+    shapes = list(dict.fromkeys(array.shape for array in arrays))
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"the coordinates' shapes {shapes} do not broadcast.") from None
+    cores = u._cores
+    result = np.empty(shape, dtype=cores[0].dtype)
+    flat, step = result.reshape(-1), chunk_length(u)
+    for start in range(0, flat.size, step):
+        part = slice(start, start + step)
+
+        def leaf_rows(node: int, j: int, part: slice = part) -> np.ndarray:
+            basis, array = space.bases[j], arrays[j]
+            modes = basis._unframe @ cores[node][:, :, 0].T
+            if array.size == 1:
+                return _interpolation(basis, array.reshape(1), j) @ modes
+            # Points on a grid repeat their coordinates, and interpolation is the costly part.
+            points, index = np.unique(np.broadcast_to(array, shape).flat[part], return_inverse=True)
+            return (_interpolation(basis, points, j) @ modes)[index]
+
+        values, exponents = contract_rows(space.tree, cores, leaf_rows)
+        flat[part] = ldexp(values, exponents + u._exponent)
+    return result[()]
+
+
+def full(u: TreeTensor) -> np.ndarray:
+    """The values on the whole grid, as an array of ``u.space.shape``."""
+    space = u.space
+    check_grid(space, "Take a marginal or a slice with u.marginal or u.at, or call u at points.")
+    links, cores = space.tree._links.tolist(), u._nodal_cores()
+    blocks: dict[int, np.ndarray] = {}  # (r, points of the subtree)
+    exponent = u._exponent
+    for node in reversed(range(len(links))):
+        left, right, _, variable = links[node]
+        block = cores[node]
+        if variable < 0:
+            first, second = blocks.pop(left).T, blocks.pop(right)
+            block = (
+                first @ block @ second if len(first) < second.shape[1] else first @ (block @ second)
+            )
+        blocks[node] = block.reshape(len(block), -1)
+        if node > 0:
+            blocks[node], shift = split_scale(blocks[node])
+            exponent += shift
+    order = [leaf.variable for leaf in space.tree.leaves]
+    values = blocks.pop(0).reshape([space.shape[j] for j in order])
+    return np.ascontiguousarray(ldexp(values, exponent).transpose(np.argsort(order)))
+
+
+def integrate(u: TreeTensor) -> Any:
+    """The plain integral over all variables."""
+    return _contract(u, [], {j: basis.weights for j, basis in enumerate(u.space.bases)})
+
+
+def marginal(u: TreeTensor, variables: Iterable[int] | int) -> Any:
+    """The function of ``variables``, in that order, left by integrating out the others."""
+    given = variables if isinstance(variables, Iterable) else [variables]
+    kept = [u.space._check_variable(j, "marginal") for j in given]
+    others = set(range(u.space.d)).difference(kept)
+    if len(kept) + len(others) > u.space.d:
+        raise ValueError(f"variables must all differ, but they are {kept}.")
+    return _contract(u, kept, {j: u.space.bases[j].weights for j in others})
+
+
+def at(u: TreeTensor, points: Mapping[int, float]) -> Any:
+    """The function of the other variables, in their order, or a number if none is left."""
+    if not isinstance(points, Mapping):
+        raise TypeError(f"at takes a dict from variable to value, like {{0: 1.5}}, not {points!r}.")
+    rows = {}
+    for variable, value in points.items():
+        j = u.space._check_variable(variable, "at")
+        x = np.array([checks.real(value, f"the value of variable {j}")])
+        rows[j] = _interpolation(u.space.bases[j], x, j)[0]
+    return _contract(u, [j for j in range(u.space.d) if j not in rows], rows)
+
+
+def _contract(u: TreeTensor, kept: list[int], rows: Mapping[int, np.ndarray]) -> Any:
+    """Apply a row to the nodal values of each variable that is not kept."""
+    if kept == list(range(u.space.d)):
+        return u
+    if kept:
+        return Subspace(u.space, kept).restrict(u, rows)
+    cores = u._nodal_cores()
+    value, exponent = contract_rows(
+        u.space.tree, cores, lambda node, j: (cores[node][:, :, 0] @ rows[j])[None]
+    )
+    return ldexp(value, exponent + u._exponent).item()
+
+
+def _coordinates(value: Any, j: int) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"coordinate {j} must hold real numbers, not values of type {array.dtype}.")
+    return array
+
+
+def _interpolation(basis: Basis1D, x: np.ndarray, j: int) -> np.ndarray:
+    try:
+        return basis._checked_interpolation(checks.finite_array(x, "x"))
+    except ValueError as error:
+        raise ValueError(f"in variable {j}: {error}") from None
