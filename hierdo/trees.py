@@ -194,12 +194,17 @@ class TTTree(BinaryTree):
     def __init__(self, d: int) -> None:
         super().__init__(d)
         if type(self) is TTTree:
-            # Asking split() would copy d^2 / 2 variables.
-            vars(self)["_layout"] = tuple(range(self.d)), (1,) * (self.d - 1)
             self._seal()
 
     def split(self, variables: Variables) -> tuple[Variables, Variables]:
         return variables[:1], variables[1:]
+
+    @cached_property
+    def _layout(self) -> Layout:
+        if type(self).split is not TTTree.split:
+            return super()._layout
+        # Asking split() would copy d^2 / 2 variables.
+        return tuple(range(self.d)), (1,) * (self.d - 1)
 
 
 class HTTree(BinaryTree):

@@ -104,7 +104,7 @@ class Basis1D(Value, ABC):
             matrices = self._checked_derivative(1), self._checked_interpolation(self._between)
             plain = sorted(
                 (name, value)
-                for name, value in self.__getstate__().items()
+                for name, value in Value.__getstate__(self).items()
                 if isinstance(value, numbers.Number | str) and not name.startswith("_")
             )
             parameters = (_digest(self.nodes, self.weights, *matrices), *self.domain, *plain)
