@@ -1,7 +1,8 @@
 """Tensors from users' functions: products of factors, and approximations to a tolerance."""
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,9 +11,16 @@ import numpy as np
 from .. import checks
 from ..errors import AccuracyWarning, warn
 from ..space import Space
+from .base import TensorFunction
 from .blocks import EPSILON, left_singular, rank_for, split_scale
-from .sampling import call_on_points, grid_values
+from .cross import Outcome, attainable, cross
+from .oracles import BudgetSpent, FunctionOracle
+from .sampling import MAX_GRID, call_on_points, grid_values
+from .search import active_variables, climb, nearest_points, survey
+from .subspaces import Subspace
 from .tree_tensor import TreeTensor
+
+_SMALL_GRID = 2**23  # coordinates, over all variables, up to which the whole grid is sampled
 
 
 def product(space: Space, factors: Iterable[Any]) -> TreeTensor:
@@ -55,9 +63,69 @@ def approximate(
     max_rank: int | None = None,
     executor: Executor | None = None,
     rng: Any = None,
+    *,
+    budget: int | None = None,
+    start: Any = None,
 ) -> TreeTensor:
-    """A tensor within ``tol`` of ``f``."""
-    return _from_values(grid_values(f, space), space, tol / 10)._truncate(0.99 * tol, max_rank)[0]
+    """A tensor that matches ``f`` on the grid to the relative error ``tol``, in the space's norm.
+
+    A small grid is sampled whole and compressed by SVD. A large one gets a cross approximation,
+    which samples few points and is checked on fresh ones. Variables that ``f`` ignores cost little.
+
+    Args:
+        f: A function ``f(x0, x1, ...)`` that acts point by point on arrays, or its nodal values.
+        space: Where the result lives.
+        tol: The relative error allowed.
+        max_rank: The largest rank allowed.
+        executor: A ``concurrent.futures.Executor`` that shares out each batch of points.
+        rng: A seed or generator. Without one, the result is repeatable.
+        budget: The most points at which to evaluate ``f``. The default is 300,000 for each
+            variable, and ten million at least.
+        start: A point ``(d,)``, or several ``(m, d)``, on peaks that a search might miss.
+
+    Warns:
+        AccuracyWarning: If the result is not known to be within ``tol``. It gives the reason.
+    """
+    check_space(space)
+    tol, generator = checks.positive(tol, "tol", or_zero=True), checks.generator(rng)
+    max_rank = None if max_rank is None else checks.integer(max_rank, "max_rank", 1)
+    budget = None if budget is None else checks.integer(budget, "budget", 1)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    hints = _hints(space, start)
+    oracle = FunctionOracle(f, space, budget, executor)
+    if isinstance(f, TensorFunction) and f.space == space:
+        outcome = Outcome(f.to_tensor(), 0.0)
+    elif not callable(f) and np.ndim(f) == 0:
+        outcome = Outcome(product(space, [checks.number(f, "f")] + [1] * (space.d - 1)), 0.0)
+    elif not callable(f) or _is_small(oracle):
+        outcome = from_values(grid_values(f, space, "f", executor), space, tol)
+    else:
+        try:
+            outcome = _explore(oracle, hints, tol, max_rank, generator)
+        except BudgetSpent:
+            raise ValueError(
+                f"budget={oracle.budget:,} is too small for even one sweep over {space.d} "
+                f"variables. Allow at least {50 * sum(space.shape) + 1000 * space.d:,}."
+            ) from None
+    result, error, reason = rounded(outcome, tol, max_rank)
+    if reason is not None:
+        size = f"its relative error is about {error:.1e}" if error < 0.5 else "it may be far off"
+        warn(f"approximate can't vouch for tol={tol:g}: {reason}; {size}.", AccuracyWarning)
+    return result
+
+
+def rounded(outcome: Outcome, tol: float, max_rank: int | None) -> Outcome:
+    """Spend what is left of ``tol`` on lower ranks, and see whether the whole is within it."""
+    u, error, reason = outcome
+    result, lost = u._truncate(max(tol - 1.5 * error, tol / 2, 8 * EPSILON), max_rank)
+    if result.max_rank == max_rank and error + lost > tol:
+        lost = u._distance(result)
+        if lost > max(tol - error, attainable(u.space.d)):
+            reason = f"max_rank={max_rank} is too low"
+    if error + lost <= tol or (tol == 0 and error + lost <= attainable(u.space.d)):
+        reason = None
+    return Outcome(result, error + lost, reason)
 
 
 def check_space(space: Any) -> None:
@@ -68,14 +136,14 @@ def check_space(space: Any) -> None:
         )
 
 
-def _from_values(values: np.ndarray, space: Space, tol: float) -> TreeTensor:
-    """Successive SVDs of the full grid, from the leaves to the root, with error at most ``tol``."""
+def from_values(values: np.ndarray, space: Space, tol: float) -> Outcome:
+    """Successive SVDs of the full grid, from the leaves to the root, well within ``tol``."""
     links = space.tree._links.tolist()
     rest, exponent = split_scale(values)
     for j, basis in enumerate(space.bases):
         rest, shift = split_scale(np.moveaxis(np.tensordot(basis._frame, rest, (1, j)), 0, j))
         exponent += shift
-    error = max(tol / math.sqrt(len(links)), EPSILON) * float(np.linalg.norm(rest))
+    error = max(tol / 20 / math.sqrt(len(links)), EPSILON) * float(np.linalg.norm(rest))
     axes = space.tree._leaf_of.tolist()  # the node that each axis of `rest` belongs to
     cores: dict[int, np.ndarray] = {}
     for node in reversed(range(len(links))):
@@ -91,4 +159,67 @@ def _from_values(values: np.ndarray, space: Space, tol: float) -> TreeTensor:
             modes = modes[:, : rank_for(spectrum, error)]
             rest = (modes.conj().T @ matrix).reshape(-1, *others)
         cores[node] = modes.T.reshape(-1, *shape)
-    return TreeTensor._build(space, [cores[node] for node in range(len(links))], exponent)
+    ordered = [cores[node] for node in range(len(links))]
+    return Outcome(TreeTensor._build(space, ordered, exponent), tol / 20)
+
+
+def _hints(space: Space, start: Any) -> np.ndarray:
+    points = np.empty((0, space.d)) if start is None else checks.finite_array(start, "start")
+    if points.ndim > 2 or points.shape[-1:] != (space.d,):
+        raise ValueError(
+            f"start has shape {points.shape}, but must be a point ({space.d},) or several "
+            f"(m, {space.d})."
+        )
+    return nearest_points(space, np.atleast_2d(points))
+
+
+def _is_small(oracle: FunctionOracle) -> bool:
+    """Whether to sample the whole grid."""
+    d, size = oracle.space.d, math.prod(oracle.space.shape)
+    affordable = d <= 32 and size <= min(oracle.budget - oracle.evaluations, MAX_GRID)
+    return affordable and (d <= 2 or size * oracle.width <= _SMALL_GRID)
+
+
+def _explore(
+    oracle: FunctionOracle,
+    hints: np.ndarray,
+    tol: float,
+    max_rank: int | None,
+    generator: np.random.Generator,
+) -> Outcome:
+    """Approximate a function on a large grid, in just the variables that it depends on."""
+    space = oracle.space
+    points, values = survey(oracle, hints, generator)
+    if not values.any():
+        zero = product(space, [0.0] * space.d)
+        if np.ndim(oracle.f(*(np.resize(basis.nodes, 2) for basis in space.bases))) == 0:
+            return Outcome(zero, 0.0)
+        reason = (
+            f"f was zero at all {oracle.evaluations:,} points tried. If it is not zero everywhere, "
+            "give a point where it is large as start="
+        )
+        return Outcome(zero, math.inf, reason)
+    active = active_variables(oracle, points, values, generator) or [0]
+    part = Subspace(space, active) if len(active) < space.d else None
+    if part is not None:
+        whole, base = oracle, points[np.abs(values).argmax()]
+        fixed = [basis.nodes[i] for basis, i in zip(space.bases, base, strict=True)]
+        f = functools.partial(_call_with_fixed, whole.f, fixed, active)
+        oracle = FunctionOracle(f, part.space, whole.budget, whole.executor, space.d)
+        oracle.evaluations, points = whole.evaluations, points[:, active]
+    if part is not None and _is_small(oracle):
+        grid = np.indices(oracle.space.shape, np.int16).reshape(len(active), -1).T
+        outcome = from_values(oracle.values(grid).reshape(oracle.space.shape), oracle.space, tol)
+    else:
+        peaks = climb(oracle, points, values, len(hints), generator)
+        spike = [np.arange(n) == i for n, i in zip(oracle.space.shape, peaks[0], strict=True)]
+        guide = product(oracle.space, spike)
+        outcome = cross(oracle, guide, peaks, tol / 3, max_rank, generator, thorough=True)
+    return outcome if part is None else outcome._replace(tensor=part.extend(outcome.tensor))
+
+
+def _call_with_fixed(
+    f: Callable[..., Any], fixed: Sequence[float], active: Sequence[int], *x: np.ndarray
+) -> Any:
+    given = dict(zip(active, x, strict=True))
+    return call_on_points(f, [given.get(j, value) for j, value in enumerate(fixed)])

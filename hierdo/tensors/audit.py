@@ -1,0 +1,108 @@
+"""The error of an approximation, measured on points that played no part in making it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .blocks import ldexp, split_row_scales, join_rows
+from .oracles import Oracle
+from .queries import contract_rows
+from .skeleton import root_weights
+from .tree_tensor import TreeTensor
+
+
+class Audit(NamedTuple):
+    """What a check found.
+
+    Attributes:
+        error: The relative error in the weighted L2 norm.
+        log_norm: The binary logarithm of the function's norm.
+        probes: The points, with the worst alternating with those drawn from the approximation.
+    """
+
+    error: float
+    log_norm: float
+    probes: np.ndarray
+
+
+def audit(oracle: Oracle, u: TreeTensor, count: int, generator: np.random.Generator) -> Audit:
+    """Compare at ``count`` points drawn from ``|u|^2``, and as many spread over the whole grid.
+
+    Even points alone would never hit a narrow peak in many variables. The others alone would
+    never see what ``u`` lacks. Importance weights make one estimate of the two.
+    """
+    roots, cores = root_weights(u.space), u._cores
+    even = even_points(roots, 2 * count, generator)
+    points = np.concatenate([_draw(u, count, generator), even[count:]]) if u._root_norm else even
+    exact = oracle.values(points)
+    mantissas, exponents = contract_rows(
+        u.space.tree, cores, lambda node, j: (cores[node][:, :, 0] / roots[j]).T[points[:, j]]
+    )
+    exponents = exponents + u._exponent
+    common = np.where(
+        exact == 0, exponents, np.maximum(exponents, np.frexp(np.abs(exact))[1])
+    )
+    difference = ldexp(exact, -common) - ldexp(mantissas, exponents - common)
+    with np.errstate(divide="ignore"):
+        log_f, log_u, log_error = np.log2(np.abs([exact, mantissas, difference]))
+    density = np.full(len(points), -sum(math.log2(root @ root) for root in roots))
+    log_size = u.log_norm() / math.log(2)
+    if u._root_norm:
+        density = np.logaddexp2(density, 2 * (log_u + exponents - log_size)) - 1
+    shares = 2 * (log_error + common) - density
+    error, norm = (np.logaddexp2.reduce([shares, 2 * log_f - density], axis=1) - math.log2(2 * count)) / 2
+    order = np.column_stack([np.argsort(-shares)[:count], np.arange(count)]).ravel()
+    probes = points[list(dict.fromkeys(order.tolist()))]
+    if error == -np.inf:
+        return Audit(0.0, norm, probes)
+    return Audit(2.0 ** min(error - min(norm, log_size), 1000), norm, probes)
+
+
+def even_points(roots: list[np.ndarray], count: int, generator: np.random.Generator) -> np.ndarray:
+    """Grid points ``(count, d)``, each as likely as its quadrature weight is large."""
+    points = np.empty((len(roots), count), dtype=np.int16)
+    for row, root in zip(points, roots, strict=True):
+        cumulative = np.cumsum(root**2)
+        row[:] = np.searchsorted(cumulative, cumulative[-1] * generator.random(count))
+    return points.T
+
+
+def _draw(u: TreeTensor, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Grid points, each as likely as ``u``'s squared coefficient there is large."""
+    tree, cores = u.space.tree, u._cores
+    links, every = tree._links.tolist(), np.arange(count)
+    points = np.empty((count, tree.d), dtype=np.int16)
+    environments = {0: np.ones((count, 1))}
+    values: dict[int, np.ndarray] = {}
+    pending = [0]
+    while pending:
+        node = pending[-1]
+        left, right, _, j = links[node]
+        core = cores[node]
+        if j >= 0:
+            modes = core[:, :, 0]
+            points[:, j] = _choose(np.abs(environments.pop(pending.pop()) @ modes) ** 2, generator)
+            values[node] = modes.T[points[:, j]]
+        elif left not in values:
+            # The right child's modes are orthonormal, so one of them can stand in for its point.
+            pairs = (environments[node] @ core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
+            mode = _choose((np.abs(pairs) ** 2).sum(axis=1), generator)
+            environments[left] = pairs[every, :, mode]
+            pending.append(left)
+        elif right not in values:
+            rows = join_rows(core.transpose(2, 0, 1), environments.pop(node), values[left])
+            environments[right] = split_row_scales(rows)[0]
+            pending.append(right)
+        elif tree._spans[node][1] == tree.d:
+            break
+        else:
+            rows = join_rows(core, values.pop(left), values.pop(right))
+            values[pending.pop()] = split_row_scales(rows)[0]
+    return points
+
+
+def _choose(odds: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """One column for each row, in proportion to its entries."""
+    cumulative = np.cumsum(odds, axis=1)
+    return (cumulative < cumulative[:, -1:] * generator.random((len(odds), 1))).sum(axis=1)
