@@ -230,7 +230,9 @@ class Composition(BuiltIn):
         return self._chain[1] if len(self._chain) == 2 else Composition(self._chain[1:])
 
     def __repr__(self) -> str:
-        return abridged(self._chain, " @ ", "factors")
+        text = abridged(self._chain, " @ ", "factors")
+        # A weight reads better before a star.
+        return text if getattr(self.outer, "factors", True) else text.replace(" @ ", " * ", 1)
 
     def _multiplies(self) -> bool:
         return all(link._multiplies() for link in self._chain)

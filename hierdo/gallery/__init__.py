@@ -1,0 +1,47 @@
+"""Reference problems with known answers.
+
+Each function returns a `Problem`, and `get` finds one by name::
+
+    problem = hierdo.gallery.get("chain(6)")
+    print(problem.error(problem.solve(tol=1e-6)))
+"""
+
+from .catalogue import get, names
+from .densities import chain, dumbbell, ornstein_uhlenbeck, rotors
+from .kinetic import landau
+from .linear import box, oscillators, stiff
+from .nonlinear import burgers, hamilton_jacobi, reaction
+from .paper import (
+    advection_2d,
+    advection_4d,
+    advection_50d,
+    heat_4d,
+    heat_50d,
+    static_3d,
+    tracking_3d,
+)
+from .problem import Problem
+
+__all__ = [
+    "Problem",
+    "advection_2d",
+    "advection_4d",
+    "advection_50d",
+    "box",
+    "burgers",
+    "chain",
+    "dumbbell",
+    "get",
+    "hamilton_jacobi",
+    "heat_4d",
+    "heat_50d",
+    "landau",
+    "names",
+    "ornstein_uhlenbeck",
+    "oscillators",
+    "reaction",
+    "rotors",
+    "static_3d",
+    "stiff",
+    "tracking_3d",
+]
