@@ -12,7 +12,7 @@ PACKAGE = Path(hd.__file__).parent
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 LAYERS = [
-    {"errors", "checks", "values", "kernels"},
+    {"errors", "checks", "values", "machine", "kernels"},
     {"trees", "bases"},
     {"space"},
     {"tensors"},
