@@ -44,7 +44,9 @@ def blank_messages(operator: TreeOperatorArrays) -> tuple[list[Array], list[Arra
 
 
 @inner
-def combine(entries: Array, values: Array, leg: int, width: int, first: Array, second: Array) -> Local:
+def combine(
+    entries: Array, values: Array, leg: int, width: int, first: Array, second: Array
+) -> Local:
     """Sum the matrices of ``first`` that join the same two channels of ``leg`` and ``second``.
 
     Returns the ``(pairs, 3)`` table of those two channels and whether the sum is diagonal, the

@@ -34,7 +34,11 @@ def _small_exponential(hessenberg: Array, m: int, time: float) -> tuple[Array, f
     squarings = max(0, math.frexp(size)[1] + 1)
     rescale(math.ldexp(1.0, -squarings), a)
     # Taylor's series to degree 14, two terms a product, is exact to rounding for |a| <= 1/2.
-    square, power, spare = np.empty(n * n, a.dtype), np.zeros(n * n, a.dtype), np.empty(n * n, a.dtype)
+    square, power, spare = (
+        np.empty(n * n, a.dtype),
+        np.zeros(n * n, a.dtype),
+        np.empty(n * n, a.dtype),
+    )
     gemm(PLAIN, PLAIN, n, n, n, 1.0, a, a, 0.0, square)
     for i in range(n):
         power[i * n + i] = 1.0
@@ -57,7 +61,9 @@ def _small_exponential(hessenberg: Array, m: int, time: float) -> tuple[Array, f
 
 
 @inner
-def evolve(local: Local, incoming: Array, core: Array, time: float, tol: float) -> tuple[Array, float]:
+def evolve(
+    local: Local, incoming: Array, core: Array, time: float, tol: float
+) -> tuple[Array, float]:
     """``exp(time H) core`` to the relative error ``tol``: a core of norm one, and a logarithm.
 
     ``H`` is ``local`` closed with the message ``incoming``. The logarithm is NaN on failure.

@@ -72,7 +72,11 @@ def sketch_sum(
     """
     factors, cores = unpack(factor_data, factor_shapes), unpack(data, shapes)
     nodes, terms, count = links.shape[0], exponents.size, probes.shape[1]
-    inside, outside, result = unpack(data, shapes), unpack(data, shapes), unpack(data, shapes[:nodes])
+    inside, outside, result = (
+        unpack(data, shapes),
+        unpack(data, shapes),
+        unpack(data, shapes[:nodes]),
+    )
     inside_scale, outside_scale = np.zeros(terms * nodes), np.zeros(terms * nodes)
     start = new_core(data, count, 1, 1)
     for s in range(count):

@@ -67,7 +67,9 @@ def _partner_sizes(
         left, right = links[node, LEFT], links[node, RIGHT]
         inside[node, IDENTITY] = outside[node, WITHIN] = 1.0
         if left < 0:
-            applied = spread(localise(links, operator, stacks, stacks, stacks, node, 0), cores[node])
+            applied = spread(
+                localise(links, operator, stacks, stacks, stacks, node, 0), cores[node]
+            )
             for p in range(CROSSING, widths[node]):
                 for j in range(applied.shape[1]):
                     for i in range(applied.shape[2]):
@@ -204,7 +206,9 @@ def splitting_step(
         bond, modes = lq(core.ravel(), rank, a * b)
         core = as_core(modes, bond.shape[1], a, b)
         cores[source] = turn(core, 3 - source_leg)
-        behind = message(localise(links, operator, stacks, up, down, source, source_leg), core, core)
+        behind = message(
+            localise(links, operator, stacks, up, down, source, source_leg), core, core
+        )
         if move == DESCEND:
             down[node], ahead = behind, up[node]
         else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..operators.equation import Equation
 from ..tensors.base import TensorFunction
+from ..tensors.tree_tensor import TreeTensor
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,9 @@ class Propagator(ABC):
         down: the solver then tries a shorter one, or ends the run with a `SolverError`.
         """
 
-    def prepare(self, equation: Equation, u: TensorFunction, control: StepControl) -> TensorFunction:
+    def prepare(
+        self, equation: Equation, u: TensorFunction, control: StepControl
+    ) -> TensorFunction:
         """Return the start of a run, raising ``TypeError`` or ``ValueError`` if it cannot be run."""
         return u
 
@@ -78,9 +81,15 @@ class Propagator(ABC):
         """Times at which a step must begin, exactly."""
         return ()
 
-    def _first_step(self, equation: Equation, t: float, u: TensorFunction, tol: float) -> float | None:
+    def _first_step(
+        self, equation: Equation, t: float, u: TensorFunction, tol: float
+    ) -> float | None:
         """A guess at the length of the first adaptive step, if the method has one of its own."""
         return None
+
+    def _doubles_in_parallel(self, equation: Equation) -> bool:
+        """Whether steps never have an estimate, and two may be taken in two threads at once."""
+        return False
 
     def _keeps_mass(self, control: StepControl) -> bool:
         """Whether the solver may restore a conserved mass after each step."""
@@ -88,3 +97,23 @@ class Propagator(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+class TreePropagator(Propagator):
+    """A method for the `TreeTensor` format alone, whose ranks always adapt."""
+
+    def prepare(
+        self, equation: Equation, u: TensorFunction, control: StepControl
+    ) -> TensorFunction:
+        """Refuse an `Expansion`, and drop the modes of the start that carry nothing."""
+        if not isinstance(u, TreeTensor):
+            raise TypeError(
+                f"{type(self).__name__} steps a TreeTensor, but u0 is an Expansion. Pass "
+                "u0.to_tensor(), or use DO() or BO()."
+            )
+        return u._truncate(1e-15)[0]
+
+    @staticmethod
+    def _rank_tolerance(control: StepControl) -> float:
+        """With ``dt`` alone, ranks follow the solution closely enough to show the order in time."""
+        return 1e-11 if control.tol is None else control.tol

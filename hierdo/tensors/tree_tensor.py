@@ -184,7 +184,9 @@ class TreeTensor(TensorFunction):
         """``|other| / |self|``, at any scale; zero over zero is zero."""
         if other._root_norm == 0 or self._root_norm == 0:
             return 0.0 if other._root_norm == 0 else math.inf
-        return times_power_of_two(other._root_norm / self._root_norm, other._exponent - self._exponent)
+        return times_power_of_two(
+            other._root_norm / self._root_norm, other._exponent - self._exponent
+        )
 
     def _distance(self, other: "TreeTensor") -> float:
         """``|self - other| / |self|``."""

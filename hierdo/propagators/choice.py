@@ -1,0 +1,25 @@
+"""The rule that picks a propagator when the user names none."""
+
+from ..operators.equation import Equation
+from ..tensors.base import TensorFunction
+from ..tensors.tree_tensor import TreeTensor
+from .base import Propagator
+from .projector_splitting import ProjectorSplitting
+from .step_truncation import StepTruncation
+
+_STIFF = 500
+"""The fastest decay times the time span from which stability would set an explicit step."""
+
+
+def choose(equation: Equation, u: TensorFunction, t: float, span: float) -> Propagator:
+    """The propagator for a run over a time ``span``; ``docs/accuracy.md`` states the rule."""
+    if not isinstance(u, TreeTensor):
+        from .dynamic import DO
+
+        return DO()
+    if not equation._coupling_pieces or equation._walls.has_data:
+        return StepTruncation()
+    if not equation._has_remainder:
+        return ProjectorSplitting()
+    fastest = max(equation._coupling.dissipation(t + share * span) for share in (0, 0.4, 1))
+    return ProjectorSplitting() if fastest * abs(span) > _STIFF else StepTruncation()

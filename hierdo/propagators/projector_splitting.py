@@ -1,0 +1,126 @@
+"""The DO flow with no inverse: a rank-adaptive projector-splitting integrator on any tree."""
+
+import functools
+import math
+
+import numpy as np
+
+from ..kernels.environments import TreeOperatorArrays
+from ..kernels.splitting import ASCEND, DESCEND, STAY, splitting_step
+from ..operators.equation import Equation
+from ..tensors.base import TensorFunction
+from ..tensors.tree_tensor import TreeTensor
+from ..trees import BinaryTree
+from .base import Step, StepControl, TreePropagator
+from .step_truncation import runge_kutta
+from .tableaus import RK4
+
+import os
+
+P = dict(cut=0.3, least=0.3, krylov=0.1, room=1, first=4, starve=3.0)
+P.update(eval(os.environ.get("HP", "{}")))
+
+# The commutator-free Magnus method of order four (Blanes and Moan, 2006).
+_GAUSS_NODES = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
+_NEAR, _FAR = 0.5 + math.sqrt(3) / 3, 0.5 - math.sqrt(3) / 3
+
+
+@functools.lru_cache(maxsize=8)
+def _tour(tree: BinaryTree) -> np.ndarray:
+    """Half a step from the root through the nodes in pre-order, then its mirror image."""
+    parents = tree._links[:, 2].tolist()
+    out = [(STAY, 0, 1)]
+    for node in range(1, len(parents)):
+        here = node - 1
+        while here != parents[node]:
+            out.append((ASCEND, here, 0))
+            here = parents[here]
+        out += [(DESCEND, node, -1), (STAY, node, 1)]
+    opposite = {STAY: STAY, ASCEND: DESCEND, DESCEND: ASCEND}
+    back = [(opposite[move], node, time) for move, node, time in out[-2::-1]]
+    return np.array([*out[:-1], (STAY, len(parents) - 1, 2), *back], dtype=np.int64)
+
+
+def _linear_step(
+    operator: TreeOperatorArrays, u: TreeTensor, h: float, tol: float, max_rank: int | None,
+    room: np.ndarray,
+) -> tuple[TreeTensor, float, np.ndarray]:  # fmt: skip
+    """One tour and a truncation: the result, the error of its ranks, and the room to give next.
+
+    If a node used up all its new modes, and more were on offer, the tour is taken again with more.
+    """
+    if u._root_norm == 0:
+        return u, 0.0, room
+    tree, before = u.space.tree, u._shapes[:, 0]
+    share = u._edge_share(tol)
+    cut, data = max(P["cut"] * share, 1e-15), u._data.astype(operator[1].dtype, copy=False)
+    # One mode past max_rank measures what the limit costs.
+    most = np.maximum((max_rank or 2**60) + 1 - before, 0)
+    while True:
+        room = np.minimum(room, most)
+        new_data, shapes, logarithm, left_out = splitting_step(
+            tree._links, operator, data, u._shapes, _tour(tree), h, P["least"] * cut, room,
+            max(P["krylov"] * share, 1e-15),
+        )  # fmt: skip
+        if not math.isfinite(logarithm):
+            raise FloatingPointError("a local exponential did not converge")
+        # The tour ends with a solve at the root, which returns a core of norm one.
+        shift, fraction = divmod(logarithm / math.log(2), 1)
+        new_data[: shapes[0].prod()] *= 2**fraction
+        wide = TreeTensor(u.space, new_data, shapes, u._exponent + int(shift))
+        v, spectra, dropped = wide._cut(cut, max_rank)
+        last = spectra[np.arange(len(shapes)), np.minimum(before + room, spectra.shape[1]) - 1]
+        missed = np.minimum(last, left_out)
+        starved = (missed > P["starve"] * cut) & (room < most)
+        if not starved.any():
+            break
+        room = np.where(starved, 2 * room + 1, room)
+    growth = np.maximum(v._shapes[:, 0] - before, 0)
+    missed[v._shapes[:, 0] < before + room] = 0.0
+    return v, math.hypot(dropped, np.linalg.norm(missed) / 3), growth + P["room"] + before // 12
+
+
+class ProjectorSplitting(TreePropagator):
+    """The projector-splitting integrator, of second order, for a `TreeTensor` on any tree.
+
+    It follows the same flow as `DO`, but inverts nothing, and solves each node's equation by a
+    Krylov exponential. So its step shrinks neither with the number of variables, nor with the grid
+    under a stiff coupling. Ranks open from the terms of the operator before each step, and close
+    after it. Terms that are not linear are split off, in Strang's way, and stepped explicitly.
+    """
+
+    order = 2
+
+    def step(
+        self, equation: Equation, t: float, u: TensorFunction, h: float, control: StepControl
+    ) -> Step:
+        """Advance ``u`` from ``t`` to ``t + h``."""
+        v, linear, tol = u.to_tensor(), equation._linear, self._rank_tolerance(control)
+        room = control.memory.get("room", np.full(len(v._shapes), P["first"], dtype=np.int64))
+        truncation = 0.0
+
+        def remainder(start: float) -> None:
+            nonlocal v, truncation
+            if equation._has_remainder:
+                slope = equation._remainder_summands
+                half = runge_kutta(RK4, None, slope, start, v, h / 2, tol / 10, control.max_rank)
+                v, truncation = half.u.to_tensor(), truncation + half.truncation
+
+        if linear.autonomous:
+            stages = [linear.weights(t)]
+        else:
+            early, late = (linear.weights(t + node * h) for node in _GAUSS_NODES)
+            stages = [_NEAR * early + _FAR * late, _FAR * early + _NEAR * late]
+        remainder(t)
+        for weights in stages:
+            operator = linear.weighted(weights, v._data.dtype)
+            v, error, room = _linear_step(
+                operator, v, h / len(stages), tol / len(stages), control.max_rank, room
+            )
+            truncation += error
+        remainder(t + h / 2)
+        return Step(v, truncation=truncation, memory={"room": room})
+
+    def _doubles_in_parallel(self, equation: Equation) -> bool:
+        # A user's own function is never called from a second thread.
+        return equation._linear.autonomous and not equation._has_remainder

@@ -1,0 +1,155 @@
+"""Choose the steps: to a tolerance, or of a fixed length with a watch on their stability."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..errors import SolverError
+from ..propagators.base import Step, StepControl
+from ..tensors.base import TensorFunction
+from .attempts import Attempts
+from .options import Options
+
+logger = logging.getLogger("hierdo")
+
+_MOST_REJECTIONS = 40
+_AUDIT_EVERY = 64
+
+
+@dataclass
+class Progress:
+    """All the numbers that a run carries from one step to the next. A checkpoint keeps them."""
+
+    t: float
+    h: float = 0.0
+    """The length proposed for the next adaptive step; zero before the first."""
+    steps: int = 0
+    rejected: int = 0
+    seconds: float = 0.0
+    step_error: float = 0.0
+    rank_error: float = 0.0
+    mass_error: float = 0.0
+    audited: int = 0
+    """With a fixed step: the step last compared with two half steps, and what was seen there."""
+    growth_rate: float = 0.0
+    surprise: float = 0.0
+    memory: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+def _equal_steps(remaining: float, h: float, stretch: float) -> int:
+    """How many steps of about ``h`` fill the time that remains, leaving no sliver."""
+    return max(1, math.ceil(abs(remaining) / h * (1 - 1e-9) - stretch))
+
+
+@dataclass(frozen=True)
+class Controller:
+    """Takes one accepted step towards a target, and counts its errors in the new `Progress`."""
+
+    attempts: Attempts
+    options: Options
+    rng: np.random.Generator
+
+    def _control(self, state: Progress, u: TensorFunction, h: float, span: float) -> StepControl:
+        tol = self.options.tol
+        if tol is not None:
+            # The error is shared out by time. The floor, whose sum grows only like the logarithm
+            # of the steps, carries a run through a rough start or a jump in a coefficient.
+            share = min(1.0, max(abs(h) / span, 0.1 / (state.steps + 1)))
+            tol = max(tol * share, 4e-15 * math.sqrt(u.space.d))
+        return StepControl(
+            tol, self.options.dt is None, self.options.max_rank, self.rng, state.memory
+        )
+
+    def step(
+        self, state: Progress, u: TensorFunction, target: float, span: float
+    ) -> tuple[Progress, TensorFunction]:
+        """One step towards ``target``, within a run that lasts ``span``."""
+        state = replace(state)
+        if self.options.dt is None:
+            step, h = self._adaptive(state, u, target - state.t, span)
+        else:
+            step, h = self._fixed(state, u, target - state.t, self.options.dt, span)
+        state.t = target if h == target - state.t else state.t + h
+        state.steps += 1
+        state.rank_error += step.truncation
+        state.memory = step.memory
+        return state, step.u
+
+    def _first_step(self, t: float, u: TensorFunction, span: float) -> float:
+        """The propagator's own guess, or a fraction of the time in which ``u`` changes."""
+        equation, propagator = self.attempts.equation, self.attempts.propagator
+        tol = self.options.tol or 0.0
+        guess = propagator._first_step(equation, t, u, tol)
+        if guess is None:
+            v = u.to_tensor()
+            try:
+                rate = v._relative_size(equation(t, v, 1e-2))
+            except FloatingPointError:
+                rate = math.inf
+            scale = min(span, 1 / rate) if 0 < rate < math.inf else span
+            guess = scale * tol ** (1 / (propagator.order + 1))
+        return min(max(guess, 1e-8 * span), span)
+
+    def _adaptive(
+        self, state: Progress, u: TensorFunction, remaining: float, span: float
+    ) -> tuple[Step, float]:
+        order = self.attempts.propagator.order
+        length = state.h or self._first_step(state.t, u, span)
+        cause = "the solution blows up there, or the equation is ill-posed in this direction"
+        for rejections in range(_MOST_REJECTIONS):
+            h = remaining / _equal_steps(remaining, length, 0.05)
+            control = self._control(state, u, h, span)
+            try:
+                step = self.attempts.estimated(state.t, u, h, control)
+                # What max_rank costs, no shorter step would win back.
+                allowed = max(0.7 * (control.tol or 0.0), step.truncation)
+                ratio = (step.error or 0.0) / allowed
+            except FloatingPointError as error:
+                ratio, cause = math.inf, str(error)
+            logger.debug("t=%.6g h=%.3g error/allowed=%.2g rank=%d", state.t, h, ratio, u.max_rank)
+            factor = 0.85 * max(ratio, 1e-12) ** (-1 / order)
+            if ratio <= 1:
+                grown = abs(h) * min(factor, 1.0 if rejections else 4.0)
+                # A step that an output time cut short says little about a longer one.
+                state.h = max(grown, length) if factor > 1 and not rejections else grown
+                state.step_error += step.error or 0.0
+                return step, h
+            state.rejected += 1
+            length = abs(h) * max(factor, 0.15)
+            if length < max(1e-13 * span, 8 * math.ulp(state.t)):
+                break
+        raise SolverError(f"no step from t={state.t:.9g} succeeds, even of {abs(h):.1e}: {cause}.")
+
+    def _fixed(
+        self, state: Progress, u: TensorFunction, remaining: float, dt: float, span: float
+    ) -> tuple[Step, float]:
+        h = remaining / _equal_steps(remaining, dt, 0.0)
+        if abs(abs(h) - state.h) < 1e-9 * dt and h != remaining:
+            h = math.copysign(state.h, h)  # The same bits, so that cached exponentials serve.
+        state.h = abs(h)
+        control = self._control(state, u, h, span)
+        advice = f"dt={dt:g} is probably unstable, or the solution blows up; give tol= instead."
+        try:
+            step = self.attempts.single(state.t, u, h, control)
+            # A tensor's scale cannot overflow, so instability has to be looked for: now and then,
+            # and whenever the norm leaves its trend, the step is compared with two half steps.
+            growth = step.u.log_norm() - u.log_norm()
+            growth = growth if math.isfinite(growth) else 0.0
+            state.surprise += growth - state.growth_rate * h
+            since = state.steps + 1 - state.audited
+            if abs(state.surprise) < 0.7 and since < min(_AUDIT_EVERY, 7 * state.audited):
+                return step, h
+            _, distance = self.attempts.doubled(state.t, u, h, control, step)
+        except FloatingPointError as error:
+            raise SolverError(f"{error} in the step to t={state.t + h:g}. {advice}") from error
+        if not distance < 0.5:
+            raise SolverError(
+                f"the step to t={state.t + h:g} differs from two half steps by {distance:.1e} of "
+                f"the solution. {advice}"
+            )
+        state.step_error += distance * since
+        state.audited, state.growth_rate, state.surprise = state.steps + 1, growth / h, 0.0
+        return step, h

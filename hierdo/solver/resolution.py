@@ -1,0 +1,131 @@
+"""Notice a grid that is too coarse, a box that is too small, and a product that aliases."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..errors import ResolutionWarning, warn
+from ..operators.equation import Equation
+from ..tensors.tree_tensor import TreeTensor
+
+_MARGIN = 10
+"""A run promises an error of ten times ``tol`` at most, so the grid is held to the same."""
+
+_FIBRES = 6
+
+_MESSAGES = {
+    "grid": "the grid of {} is too coarse: its finest modes hold {:.1e} of the solution at t={:g}, "
+    "against tol={:g}. Give it more points.",
+    "edge": "the box of {} is too small: the solution has {:.1e} of its size at the edge at t={:g}, "
+    "against tol={:g}. Widen its domain.",
+    "alias": "a Product or Map aliases on the grid of {}: it may spoil {:.1e} of the solution at "
+    "t={:g}, against tol={:g}. Give it more points.",
+}
+
+
+def _fibres(u: TreeTensor, anchors: np.ndarray) -> list[np.ndarray]:
+    """For each variable the values ``(points, n)`` along it, through the ``(d, points)`` anchors."""
+    links, cores = u.space.tree._links.tolist(), u._nodal_cores()
+    count = anchors.shape[1]
+    up, logs = list(cores), np.zeros((len(cores), count))
+
+    def scaled(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = np.maximum(np.abs(values).max(axis=1), 1e-300)
+        return values / size[:, None], np.log(size)
+
+    for node in range(len(cores) - 1, -1, -1):
+        left, right, _, j = links[node]
+        if left < 0:
+            up[node], logs[node] = scaled(cores[node][:, anchors[j], 0].T)
+        else:
+            up[node], log = scaled(np.einsum("pak,ka->kp", cores[node] @ up[right].T, up[left]))
+            logs[node] = log + logs[left] + logs[right]
+    down = {0: (np.ones((count, 1)), np.full(count, u._exponent * np.log(2)))}
+    fibres = cores[: u.space.d]
+    for node, (left, right, _, j) in enumerate(links):
+        outside, log = down.pop(node)
+        seen = np.tensordot(outside, cores[node], 1)
+        if left < 0:
+            fibres[j] = seen[:, :, 0] * np.exp(log)[:, None]
+            continue
+        for child, sibling, legs in ((left, right, "kab,kb->ka"), (right, left, "kab,ka->kb")):
+            values, own = scaled(np.einsum(legs, seen, up[sibling]))
+            down[child] = values, log + own + logs[sibling]
+    return fibres
+
+
+def _name(variables: Iterable[int]) -> str:
+    first, *others = variables
+    more = ", ".join(map(str, others[:6])) + f" and {len(others) - 6} more" * (len(others) > 6)
+    return f"variable {first}" + f" (and of {more})" * bool(others)
+
+
+class ResolutionMonitor:
+    """Looks at a run's solution now and then, and warns once for each variable and fault."""
+
+    def __init__(self, equation: Equation, tol: float) -> None:
+        self._equation, self._tol = equation, tol
+        self._limit = max(_MARGIN * tol, 1e-12)
+        self._warned: set[tuple[str, int]] = set()
+
+    @functools.cached_property
+    def _unwrapped(self) -> set[int]:
+        return self._equation._operator._unwrapped(self._equation.space)
+
+    def check(self, t: float, u: TreeTensor, span: float) -> None:
+        """Warn of what ``u`` shows at the time ``t`` of a run that lasts ``span``."""
+        if u._root_norm == 0:
+            return
+        space = u.space
+        u, spectra, _ = u._cut(0.0, None)
+        cores = u._nodal_cores()
+        found: dict[str, dict[int, float]] = {kind: {} for kind in _MESSAGES}
+        energies = []
+        for j, (basis, leaf) in enumerate(
+            zip(space.bases, space.tree._leaf_of.tolist(), strict=True)
+        ):
+            modes = cores[leaf][:, :, 0].T * spectra[leaf, : len(cores[leaf])]
+            energies.append(basis.weights * (modes * modes.conj()).real.sum(axis=1))
+            energy = energies[-1].sum()
+            for kind, rows in basis._probes.items():
+                probed = rows @ modes
+                size = (np.vdot(probed, probed).real / energy) ** 0.5
+                if size > self._limit and (
+                    kind != "edge" or not basis._periodic or j in self._unwrapped
+                ):
+                    found[kind][j] = size
+        if self._equation._binding.opaque_pieces:
+            sizes = self._aliasing(t, u, energies) * abs(span)
+            found["alias"] = {j: size for j, size in enumerate(sizes) if size > self._limit}
+        for kind, sizes_by_variable in found.items():
+            new = {j: s for j, s in sizes_by_variable.items() if (kind, j) not in self._warned}
+            if new:
+                self._warned |= {(kind, j) for j in new}
+                worst = sorted(new, key=lambda j: -float(f"{new[j]:.1e}"))
+                message = _MESSAGES[kind].format(_name(worst), new[worst[0]], t, self._tol)
+                warn(message, ResolutionWarning)
+
+    def _aliasing(self, t: float, u: TreeTensor, energies: list[np.ndarray]) -> np.ndarray:
+        """For each variable, the rate at which pointwise terms go wrong between the nodes.
+
+        It is measured along lines through a few grid points, drawn where the solution lies.
+        """
+        bases, rng = u.space.bases, np.random.default_rng(0)
+        rates = np.zeros(u.space.d)
+        terms = list(self._equation._binding.pointwise_terms(t, u, self._tol / 10))
+        if not terms:
+            return rates
+        anchors = np.array([rng.choice(len(e), _FIBRES, p=e / e.sum()) for e in energies])
+        between = {id(basis): basis for basis in bases}
+        matrices = {key: b._checked_interpolation(b._between).T for key, b in between.items()}
+        with np.errstate(all="ignore"):
+            for weight, f, arguments in terms:
+                for j, lines in enumerate(
+                    zip(*(_fibres(a, anchors) for a in arguments), strict=True)
+                ):
+                    matrix = matrices[id(bases[j])]
+                    on_grid = np.broadcast_to(f(*lines), lines[0].shape)
+                    wrong = on_grid @ matrix - f(*(line @ matrix for line in lines))
+                    rates[j] += weight * np.linalg.norm(np.nan_to_num(wrong))
+            return np.nan_to_num(rates / [np.linalg.norm(line) for line in _fibres(u, anchors)])

@@ -1,0 +1,62 @@
+"""What a run gives back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import import_extra
+from ..tensors.base import TensorFunction
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stats:
+    """The cost of a run.
+
+    Attributes:
+        steps: How many steps were accepted.
+        rejected: How many were taken again, shorter.
+        seconds: The wall-clock time spent binding and stepping.
+        times: The time at the end of every step.
+        ranks: The largest rank at the end of every step.
+    """
+
+    steps: int
+    rejected: int
+    seconds: float
+    times: np.ndarray
+    ranks: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Stats(steps={self.steps}, rejected={self.rejected}, seconds={self.seconds:.3g})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The outputs of a run.
+
+    Attributes:
+        t: The output times. A run that stopped early ends with the time that it reached.
+        u: A tensor for each, in the format of the start.
+        error_estimate: The run's estimate of its final relative error.
+        stats: What it cost.
+    """
+
+    t: np.ndarray
+    u: list[TensorFunction]
+    error_estimate: float
+    stats: Stats
+
+    def to_xarray(self) -> Any:
+        """The values on the whole grid at every output time, as an ``xarray.DataArray``."""
+        xarray = import_extra("xarray", "xarray")
+        array = xarray.concat([u.to_xarray() for u in self.u], dim="t")
+        return array.assign_coords(t=self.t).assign_attrs(error_estimate=self.error_estimate)
+
+    def __repr__(self) -> str:
+        span = f"t from {self.t[0]:g} to {self.t[-1]:g}, " if len(self.t) else ""
+        rank = max((u.max_rank for u in self.u), default=0)
+        return (
+            f"Solution({len(self.t)} outputs, {span}max_rank={rank}, "
+            f"error_estimate={self.error_estimate:.1e}, steps={self.stats.steps})"
+        )

@@ -1,0 +1,152 @@
+"""Round a sum of tensors, pointwise products and applied operators without forming any of them."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..kernels.packing import LEFT
+from ..kernels.sketching import multiply_leaves, sketch_sum
+from ..machine import available_memory
+from ..space import Space
+from .leaf_maps import LeafMap, frames
+from .tree_tensor import TreeTensor
+
+Packed = tuple[np.ndarray, np.ndarray]
+
+_SPARE = 3
+"""A sketch is trusted if this many of its modes turn out not to be needed."""
+
+
+@dataclass(frozen=True)
+class Summand:
+    """``weight * 2**exponent`` times a term in the form that `sketch_sum` reads."""
+
+    weight: complex
+    exponent: int
+    cores: Packed
+    factor: Packed | None = None
+
+    @staticmethod
+    def of(u: TreeTensor, weight: complex = 1.0) -> "Summand":
+        """A multiple of a tensor."""
+        return Summand(weight, u._exponent, (u._data, u._shapes))
+
+    @staticmethod
+    def product(u: TreeTensor, v: TreeTensor, weight: complex = 1.0) -> "Summand":
+        """The pointwise product of two tensors."""
+        to_frame, to_nodes = frames(u.space)
+        nodal = _multiply(u.space, to_nodes(u._data, u._shapes), to_nodes(v._data, v._shapes))
+        return Summand(weight, u._exponent + v._exponent, to_frame(*nodal), (u._data, u._shapes))
+
+    @staticmethod
+    def applied(operator: Packed, branches: Packed, u: TreeTensor) -> "Summand":
+        """An operator's dense cores on a tensor; ``branches`` is the same with blank leaves."""
+        return Summand(
+            1.0, u._exponent, _multiply(u.space, operator, (u._data, u._shapes)), branches
+        )
+
+    def scaled(self, weight: complex, exponent: int = 0) -> "Summand":
+        """The term times ``weight * 2**exponent``."""
+        return Summand(self.weight * weight, self.exponent + exponent, self.cores, self.factor)
+
+    def mapped(self, leaf_map: LeafMap) -> "Summand":
+        """The term with a matrix applied to each variable."""
+        return replace(self, cores=leaf_map(*self.cores))
+
+
+def _multiply(space: Space, factor: Packed, cores: Packed) -> Packed:
+    dtype = np.result_type(factor[0], cores[0])
+    first, second = factor[0].astype(dtype, copy=False), cores[0].astype(dtype, copy=False)
+    return multiply_leaves(space.tree._links, first, factor[1], second, cores[1])
+
+
+@functools.lru_cache(maxsize=4)
+def _probes(d: int, count: int, n: int, dtype: np.dtype) -> np.ndarray:
+    # Fixed probes make every rounding repeatable, in any thread and after any restart.
+    return np.random.default_rng(20190712).standard_normal((d, count, n)).astype(dtype)
+
+
+def zero(space: Space) -> TreeTensor:
+    """The zero function."""
+    links = space.tree._links
+    cores = [np.zeros((1, 1 if left >= 0 else space.shape[j], 1)) for left, *_, j in links.tolist()]
+    return TreeTensor._build(space, cores)
+
+
+class _Sum:
+    """Summands packed for the kernel, so that they can be sketched at several sizes."""
+
+    def __init__(self, space: Space, summands: Sequence[Summand]) -> None:
+        self.space = space
+        nodes = 2 * space.d - 1
+        unit = np.ones(nodes), np.ones((nodes, 3), dtype=np.int64)
+        factors = [summand.factor or unit for summand in summands]
+        weights = np.array([summand.weight for summand in summands])
+        self.data = np.concatenate([summand.cores[0] for summand in summands])
+        self.factor_data = np.concatenate([factor[0] for factor in factors])
+        dtype = np.result_type(self.data, self.factor_data, weights)
+        self.data = self.data.astype(dtype, copy=False)
+        self.factor_data = self.factor_data.astype(dtype, copy=False)
+        self.shapes = np.concatenate([summand.cores[1] for summand in summands])
+        self.factor_shapes = np.concatenate([factor[1] for factor in factors])
+        start = 0
+        for summand, weight in zip(summands, weights, strict=True):
+            self.data[start : start + summand.cores[1][0].prod()] *= weight
+            start += summand.cores[0].size
+        self.exponents = np.array([summand.exponent for summand in summands], dtype=float)
+        self.is_leaf = space.tree._links[:, LEFT] < 0
+        ranks = self.shapes[:, 0].reshape(-1, nodes)
+        ranks = ranks * np.where(self.is_leaf, 1, self.factor_shapes[:, 0].reshape(-1, nodes))
+        self.exact_ranks = ranks.sum(axis=0)
+        self.exact_ranks[0] = 1
+
+    def sketch(self, sizes: np.ndarray) -> TreeTensor:
+        """The sum on ``sizes`` modes a node. A root of norm one means that nothing cancelled."""
+        links, count = self.space.tree._links, 8 * math.ceil(sizes.max() / 8)
+        children = sizes[links[~self.is_leaf, :2]].prod(axis=1, dtype=float)
+        work = 3 * (self.exact_ranks[~self.is_leaf] * children).max(initial=0)
+        if (work + 2 * count * self.exact_ranks.sum()) * self.data.itemsize > available_memory():
+            raise MemoryError(
+                f"rounding a sum at rank {sizes.max()} needs more than the machine has"
+            )
+        probes = _probes(self.space.d, count, max(self.space.shape), self.data.dtype)
+        data, shapes, exponent = sketch_sum(
+            links, self.factor_data, self.factor_shapes, self.data, self.shapes, self.exponents,
+            probes, sizes,
+        )  # fmt: skip
+        return TreeTensor(self.space, data, shapes, int(exponent))
+
+
+def compress(
+    summands: Sequence[Summand], like: TreeTensor, tol: float, max_rank: int | None = None
+) -> tuple[TreeTensor, float]:
+    """The sum to the relative error ``tol``, and the error made. ``like`` has about its ranks."""
+    space = like.space
+    if not summands:
+        return zero(space), 0.0
+    if len(summands) == 1 and summands[0].factor is None:
+        (only,) = summands
+        u = TreeTensor._from_packed(space, *only.cores, only.exponent)._scaled(only.weight)
+        return u._truncate(tol, max_rank)
+    total = _Sum(space, summands)
+    ceiling = np.minimum(total.exact_ranks, (max_rank or 2**60) + 2 * _SPARE)
+    sizes = np.minimum(like._shapes[:, 0] * 9 // 8 + 2 * _SPARE, ceiling)
+    while True:
+        sketch = total.sketch(sizes)
+        # What is left of terms that cancel is rounding noise, which has full rank.
+        noise = 2e-16 / max(sketch._root_norm, 1e-16)
+        u, _, error = sketch._cut(max(like._edge_share(tol), noise), max_rank)
+        ranks, (_, a, b) = u._shapes[:, 0], sketch._shapes.T
+        short = (ranks + _SPARE > sizes) & (sizes < np.minimum(ceiling, a * b))
+        if not short.any() or not math.isfinite(error):
+            return u, error
+        sizes = np.minimum(np.where(short, sizes * 3 // 2 + 1, sizes), ceiling)
+
+
+def rough_sum(summands: Sequence[Summand], like: TreeTensor) -> TreeTensor:
+    """The leading part of a sum: enough to give its norm."""
+    total = _Sum(like.space, summands)
+    return total.sketch(np.minimum(like._shapes[:, 0] + 2 * _SPARE, total.exact_ranks))
