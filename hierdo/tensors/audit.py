@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import ldexp, split_row_scales, join_rows
+from .blocks import join_rows, ldexp, split_row_scales
 from .oracles import Oracle
 from .queries import contract_rows
 from .skeleton import root_weights
@@ -19,44 +19,57 @@ class Audit(NamedTuple):
         error: The relative error in the weighted L2 norm.
         log_norm: The binary logarithm of the function's norm.
         probes: The points, with the worst alternating with those drawn from the approximation.
+        missed: Those of the given peaks at which the approximation is clearly wrong.
     """
 
     error: float
     log_norm: float
     probes: np.ndarray
+    missed: np.ndarray
 
 
-def audit(oracle: Oracle, u: TreeTensor, count: int, generator: np.random.Generator) -> Audit:
+def audit(
+    oracle: Oracle, u: TreeTensor, peaks: np.ndarray, count: int, generator: np.random.Generator
+) -> Audit:
     """Compare at ``count`` points drawn from ``|u|^2``, and as many spread over the whole grid.
 
     Even points alone would never hit a narrow peak in many variables. The others alone would
     never see what ``u`` lacks. Importance weights make one estimate of the two.
     """
-    roots, cores = root_weights(u.space), u._cores
-    even = even_points(roots, 2 * count, generator)
-    points = np.concatenate([_draw(u, count, generator), even[count:]]) if u._root_norm else even
-    exact = oracle.values(points)
+    roots, nonzero = root_weights(u.space), u._root_norm > 0
+    drawn = _draw(u, count, generator) if nonzero else even_points(roots, count, generator)
+    points = np.concatenate([drawn, even_points(roots, count, generator), peaks])
+    logs = _compare(oracle, u, points, roots)
+    (log_f, log_u, log_error), at_peaks = logs[:, : 2 * count], logs[:, 2 * count :]
+    density = np.full(2 * count, -sum(math.log2(root @ root) for root in roots))
+    log_size = u.log_norm() / math.log(2)
+    if nonzero:
+        density = np.logaddexp2(density, 2 * (log_u - log_size)) - 1
+    shares = 2 * np.array([log_error, log_f]) - density - math.log2(2 * count)
+    error, log_norm = np.logaddexp2.reduce(shares, axis=1) / 2
+    error = 0.0 if error == -np.inf else 2.0 ** min(error - min(log_norm, log_size), 1000)
+    order = np.column_stack([np.argsort(-shares[0])[:count], np.arange(count)]).ravel()
+    probes = points[list(dict.fromkeys(order.tolist()))]
+    return Audit(float(error), log_norm, probes, peaks[at_peaks[2] > at_peaks[0] - 7])
+
+
+def _compare(
+    oracle: Oracle, u: TreeTensor, points: np.ndarray, roots: list[np.ndarray]
+) -> np.ndarray:
+    """The binary logarithms of ``|f|``, ``|u|`` and ``|f - u|`` at some points."""
+    exact, cores = oracle.values(points), u._cores
     mantissas, exponents = contract_rows(
         u.space.tree, cores, lambda node, j: (cores[node][:, :, 0] / roots[j]).T[points[:, j]]
     )
     exponents = exponents + u._exponent
-    common = np.where(
-        exact == 0, exponents, np.maximum(exponents, np.frexp(np.abs(exact))[1])
-    )
+    own = np.frexp(np.abs(exact))[1]
+    common = np.maximum(np.where(exact, own, exponents), np.where(mantissas, exponents, own))
     difference = ldexp(exact, -common) - ldexp(mantissas, exponents - common)
     with np.errstate(divide="ignore"):
-        log_f, log_u, log_error = np.log2(np.abs([exact, mantissas, difference]))
-    density = np.full(len(points), -sum(math.log2(root @ root) for root in roots))
-    log_size = u.log_norm() / math.log(2)
-    if u._root_norm:
-        density = np.logaddexp2(density, 2 * (log_u + exponents - log_size)) - 1
-    shares = 2 * (log_error + common) - density
-    error, norm = (np.logaddexp2.reduce([shares, 2 * log_f - density], axis=1) - math.log2(2 * count)) / 2
-    order = np.column_stack([np.argsort(-shares)[:count], np.arange(count)]).ravel()
-    probes = points[list(dict.fromkeys(order.tolist()))]
-    if error == -np.inf:
-        return Audit(0.0, norm, probes)
-    return Audit(2.0 ** min(error - min(norm, log_size), 1000), norm, probes)
+        logs = np.log2(np.abs([exact, mantissas, difference]))
+    logs[1] += exponents
+    logs[2] += common
+    return logs
 
 
 def even_points(roots: list[np.ndarray], count: int, generator: np.random.Generator) -> np.ndarray:

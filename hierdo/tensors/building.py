@@ -10,10 +10,11 @@ import numpy as np
 
 from .. import checks
 from ..errors import AccuracyWarning, warn
+from ..machine import blas_threads
 from ..space import Space
 from .base import TensorFunction
 from .blocks import EPSILON, left_singular, rank_for, split_scale
-from .cross import Outcome, attainable, cross
+from .cross import BELOW_ROUNDING, Outcome, attainable, cross
 from .oracles import BudgetSpent, FunctionOracle
 from .sampling import MAX_GRID, call_on_points, grid_values
 from .search import active_variables, climb, nearest_points, survey
@@ -75,12 +76,12 @@ def approximate(
     Args:
         f: A function ``f(x0, x1, ...)`` that acts point by point on arrays, or its nodal values.
         space: Where the result lives.
-        tol: The relative error allowed.
+        tol: The relative error allowed. Zero asks for the best that ``max_rank`` allows.
         max_rank: The largest rank allowed.
         executor: A ``concurrent.futures.Executor`` that shares out each batch of points.
         rng: A seed or generator. Without one, the result is repeatable.
         budget: The most points at which to evaluate ``f``. The default is 300,000 for each
-            variable, and ten million at least.
+            variable, and 20 million at least.
         start: A point ``(d,)``, or several ``(m, d)``, on peaks that a search might miss.
 
     Warns:
@@ -102,7 +103,9 @@ def approximate(
         outcome = from_values(grid_values(f, space, "f", executor), space, tol)
     else:
         try:
-            outcome = _explore(oracle, hints, tol, max_rank, generator)
+            # A sweep is many small products, which more threads only slow down.
+            with blas_threads.limited_to(1):
+                outcome = _explore(oracle, hints, tol, max_rank, generator)
         except BudgetSpent:
             raise ValueError(
                 f"budget={oracle.budget:,} is too small for even one sweep over {space.d} "
@@ -110,21 +113,22 @@ def approximate(
             ) from None
     result, error, reason = rounded(outcome, tol, max_rank)
     if reason is not None:
-        size = f"its relative error is about {error:.1e}" if error < 0.5 else "it may be far off"
-        warn(f"approximate can't vouch for tol={tol:g}: {reason}; {size}.", AccuracyWarning)
+        size = f"has a relative error of about {error:.1e}" if error < 0.5 else "may be far off"
+        warn(f"the approximation {size}, above tol={tol:g}: {reason}.", AccuracyWarning)
     return result
 
 
 def rounded(outcome: Outcome, tol: float, max_rank: int | None) -> Outcome:
     """Spend what is left of ``tol`` on lower ranks, and see whether the whole is within it."""
     u, error, reason = outcome
-    result, lost = u._truncate(max(tol - 1.5 * error, tol / 2, 8 * EPSILON), max_rank)
+    result, lost = u._truncate(max(tol - 1.5 * error, tol / 2, 2 * EPSILON), max_rank)
+    floor = attainable(u.space.d)
     if result.max_rank == max_rank and error + lost > tol:
         lost = u._distance(result)
-        if lost > max(tol - error, attainable(u.space.d)):
-            reason = f"max_rank={max_rank} is too low"
-    if error + lost <= tol or (tol == 0 and error + lost <= attainable(u.space.d)):
+    if error + lost <= (tol or max(2 * floor, 2 * lost)):
         reason = None
+    elif reason is None or lost > max(error, floor):
+        reason = f"max_rank={max_rank} is too low" if lost > floor else BELOW_ROUNDING
     return Outcome(result, error + lost, reason)
 
 
@@ -196,7 +200,7 @@ def _explore(
             return Outcome(zero, 0.0)
         reason = (
             f"f was zero at all {oracle.evaluations:,} points tried. If it is not zero everywhere, "
-            "give a point where it is large as start="
+            "pass start=, a point where it is large"
         )
         return Outcome(zero, math.inf, reason)
     active = active_variables(oracle, points, values, generator) or [0]

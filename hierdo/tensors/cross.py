@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .audit import Audit, audit
+from .audit import audit
 from .blocks import EPSILON
 from .oracles import BudgetSpent, Oracle
 from .skeleton import Sweep, root_weights
 from .tree_tensor import TreeTensor
+
+BELOW_ROUNDING = "that is below what rounding allows"
 
 _PATIENCE = 4  # sweeps without progress
 _MAX_SWEEPS = 60
@@ -52,54 +54,55 @@ def cross(
     """
     space = oracle.space
     count = min(512 if thorough else 96, max(16, oracle.budget // 64))
+    compare = thorough or any(basis.sobolev for basis in space.bases)
     # Spare modes let the final rounding choose the best ones.
     cap = 2**31 if max_rank is None else max_rank + max(4, max_rank // 2)
-    cut, goal = tol / (4 * math.sqrt(2 * space.d)), max(tol, attainable(space.d))
+    cut, effort, idle = tol / (8 * math.sqrt(2 * space.d)), 1, 0
     guide = _without_derivatives(guide)
-    best: Outcome | None = None
-    previous: TreeTensor | None = None
-    idle, reason = 0, f"it had not converged after {_MAX_SWEEPS} sweeps"
-    try:
-        found = audit(oracle, guide, count, generator)
-        for _ in range(_MAX_SWEEPS):
-            probes = _probes(peaks, found, guide.max_rank)
-            sweep = Sweep(oracle, guide, probes, cut, cap, found.log_norm, generator)
+    found = audit(oracle, guide, peaks, count, generator)._replace(missed=peaks)
+    best = latest = None
+    for _ in range(_MAX_SWEEPS):
+        probes = found.probes[: effort * (12 + guide.max_rank)]  # enough to double the rank
+        sweep = Sweep(
+            oracle, guide, found.missed, probes, cut, cap, found.log_norm, effort, generator
+        )
+        try:
             result = sweep.run()
-            found = audit(oracle, result, count, generator)
-            tensor, error = _with_derivatives(result), found.error
-            if thorough or any(basis.sobolev for basis in space.bases):
-                change = 1.0 if previous is None else tensor._distance(previous)
-                error, previous = max(error, change / 2), tensor
-            print(f"  sweep r={result.max_rank} sampled={found.error:.1e} err={error:.1e} cut={cut:.0e} starved={sweep.starved} evals={oracle.evaluations}") if DEBUG else None
-            if error <= goal:
-                return Outcome(tensor, error, None if error <= tol else "rounding errors prevail")
-            growing = result.size > 1.1 * guide.size
-            progress = best is None or error < 0.7 * best.error or (growing and error > 1e-2)
-            idle = 0 if progress else idle + 1
-            if best is None or error < best.error or best.error >= 0.5:
-                best = Outcome(tensor, error)
-            if sweep.capped and (idle > 0 or not growing):
-                reason = f"max_rank={max_rank} is too low"
-                break
-            if idle == _PATIENCE:
-                reason = "more sweeps did not help, so the function may be noisy or not smooth"
-                break
-            if not (sweep.starved or growing) and found.error > goal / 4 or not progress:
-                cut /= 4
-            if result._root_norm:
-                guide = result
-    except BudgetSpent:
-        if best is None:
-            raise
-        reason = f"the budget of {oracle.budget:,} evaluations ran out"
+            found = audit(oracle, result, peaks, count, generator)
+        except BudgetSpent:
+            if best is None:
+                raise
+            return best._replace(reason=f"the budget of {oracle.budget:,} evaluations ran out")
+        previous, latest, error = latest, _with_derivatives(result), found.error
+        if compare:
+            error = max(error, (1.0 if previous is None else latest._distance(previous)) / 2)
+        if error <= tol:
+            return Outcome(latest, error)
+
+        gain = math.inf if best is None else best.error / error
+        if best is None or gain > 1 or best.error >= 0.5:
+            best = Outcome(latest, error)
+        growing = previous is None or latest.size > 1.1 * previous.size
+        # While a function is far from resolved, its rank may grow for long before the error falls.
+        idle = 0 if gain > 1.4 or (growing and error > 1e-2) else idle + 1
+        if error <= attainable(space.d) and (gain < 3 or not thorough):
+            return best._replace(reason=BELOW_ROUNDING)
+        if sweep.capped and (idle or not growing):
+            return best._replace(reason=f"max_rank={max_rank} is too low")
+        if idle == _PATIENCE:
+            smoothed = best.tensor._truncate(min(best.error / 2, 1e-3))[0]
+            reason = "more sweeps did not help, so the function may be noisy or not smooth"
+            return Outcome(smoothed, best.error, reason)
+
+        # Slow progress means that modes are being overlooked, or cut off.
+        if gain < 3 and not growing:
+            effort = min(2 * effort, 8)
+        if idle or (not growing and tol / 4 < error < 100 * tol):
+            cut /= 4
+        if result._root_norm:
+            guide = result._cut(cut / 4, None)[0]
     assert best is not None
-    return best._replace(reason=reason)
-
-DEBUG = False
-
-def _probes(peaks: np.ndarray, found: Audit, rank: int) -> np.ndarray:
-    """The points for a sweep's new columns: enough of them to double the rank."""
-    return np.concatenate([peaks, found.probes[: 12 + rank]])
+    return best._replace(reason=f"it had not converged after {_MAX_SWEEPS} sweeps")
 
 
 def _without_derivatives(u: TreeTensor) -> TreeTensor:

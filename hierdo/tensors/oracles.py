@@ -25,7 +25,7 @@ class Oracle(ABC):
 
     def __init__(self, space: Space, budget: int | None) -> None:
         self.space = space
-        self.budget = max(10**7, 300_000 * space.d) if budget is None else budget
+        self.budget = max(2 * 10**7, 300_000 * space.d) if budget is None else budget
         self.evaluations = 0
 
     def spend(self, count: int) -> None:
@@ -67,7 +67,12 @@ class FunctionOracle(Oracle):
     """A user's function. A partial point holds node numbers, and zeros where it fixes nothing."""
 
     def __init__(
-        self, f: Callable[..., Any], space: Space, budget: int | None, executor: Executor | None, width: int | None = None
+        self,
+        f: Callable[..., Any],
+        space: Space,
+        budget: int | None,
+        executor: Executor | None,
+        width: int | None = None,
     ) -> None:
         super().__init__(space, budget)
         self.f, self.executor = f, executor

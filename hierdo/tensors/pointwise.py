@@ -79,7 +79,9 @@ class _Composition(Oracle):
         finite = np.isfinite(values)
         if not finite.all():
             index = tuple(np.argwhere(~finite)[0])
-            point = [basis.nodes[i] for basis, i in zip(self.space.bases, locate(index), strict=True)]
+            point = [
+                basis.nodes[i] for basis, i in zip(self.space.bases, locate(index), strict=True)
+            ]
             raise ValueError(
                 f"the function of a Map is {values[index]} at the point {describe_point(point)}, "
                 f"where its arguments are {describe_point([x[index] for x in arguments])}."
@@ -114,7 +116,9 @@ class _Composition(Oracle):
 
     def descend(self, node: int, side: int, outside: np.ndarray, sibling: np.ndarray) -> np.ndarray:
         axes = (2, 0, 1) if side else (1, 0, 2)
-        return self._combine([cores[node].transpose(axes) for cores in self.cores], outside, sibling)
+        return self._combine(
+            [cores[node].transpose(axes) for cores in self.cores], outside, sibling
+        )
 
     def block(self, node: int, inside: Sequence[np.ndarray], outside: np.ndarray) -> np.ndarray:
         sets = [*inside, outside]
@@ -137,9 +141,13 @@ class _Composition(Oracle):
 
         return self.call(arguments, locate)
 
-    def _combine(self, cores: list[np.ndarray], first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def _combine(
+        self, cores: list[np.ndarray], first: np.ndarray, second: np.ndarray
+    ) -> np.ndarray:
         parts = []
-        for core, a, b in zip(cores, _unpack(first, cores, 1), _unpack(second, cores, 2), strict=True):
+        for core, a, b in zip(
+            cores, _unpack(first, cores, 1), _unpack(second, cores, 2), strict=True
+        ):
             rows, shifts = split_row_scales(join_rows(core, a[0], b[0]))
             parts.append((rows, shifts + a[1] + b[1]))
         self.parts.append(np.column_stack([first[:, -1], second[:, -1]]))

@@ -90,7 +90,9 @@ def climb(
     """
     space, logs = oracle.space, [np.log(root) for root in root_weights(oracle.space)]
     with np.errstate(divide="ignore"):
-        heights = np.log(np.abs(values)) + sum(log[i] for log, i in zip(logs, points.T, strict=True))
+        heights = np.log(np.abs(values)) + sum(
+            log[i] for log, i in zip(logs, points.T, strict=True)
+        )
     ranked = np.argsort(-heights)[: np.count_nonzero(values)]
     others = generator.permutation(ranked)[: _CLIMBERS - 3]
     starts = list(dict.fromkeys([*ranked[:1], *range(hints), *ranked[1:3], *others]))

@@ -10,6 +10,7 @@ Tensors here are orthonormal in the quadrature of `root_weights`, which has no d
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,22 +46,24 @@ class Sweep:
     Attributes:
         oracle: The function.
         guide: An earlier approximation, or any tensor whose pivots suit the function.
-        probes: Whole points ``(count, d)`` to take further columns from, the best first.
+        peaks: Whole points ``(count, d)`` that give every node a column.
+        probes: Whole points to take further columns from as needed, the best first.
         cut: The relative error allowed at each edge.
         max_rank: The most modes that a node may get.
         log_norm: An estimate of the binary logarithm of the function's norm.
-        starved: Whether some node ran out of columns, so that its rank may be too low.
+        effort: A factor on the number of columns that look for new modes.
         capped: Whether ``max_rank`` held some node back.
     """
 
     oracle: Oracle
     guide: TreeTensor
+    peaks: np.ndarray
     probes: np.ndarray
     cut: float
     max_rank: int
     log_norm: float
+    effort: int
     generator: np.random.Generator
-    starved: bool = False
     capped: bool = False
 
     def run(self) -> TreeTensor:
@@ -87,25 +90,41 @@ class Sweep:
                 cores[0] = _coefficients(maps, values).reshape(1, *shape)
                 break
             start, stop = space.tree._spans[node]
-            outside_volume = before[-1] - before[stop] + before[start]
-            level = self.log_norm - outside_volume / 2 - exponent
-            modes = self._modes(node, inside, maps, *columns.pop(node), level)
+            nested, probes = columns.pop(node)
+            odds = np.full(
+                len(nested.points) + len(probes), -(before[-1] - before[stop] + before[start]) / 2
+            )
+            odds[: len(nested.points)] = (
+                np.log2(np.linalg.norm(nested.values, axis=1)) + nested.exponent
+            )
+            outside = np.concatenate([nested.points, probes])
+            modes = self._modes(
+                node, inside, maps, outside, len(nested.points), odds + self.log_norm - exponent
+            )
             cores[node] = modes.T.reshape(-1, *shape)
-            pivots[node] = self._inner_pivots(node, j, cores[node], below, weights)
+            pivots[node] = self._inner_pivots(
+                node, j, cores[node], below, weights, _independent_rows
+            )
         ordered = [cores[node] for node in range(len(links))]
         return TreeTensor._build(space, ordered, exponent + shift)
 
     def _inner_pivots(
-        self, node: int, j: int, core: np.ndarray, below: list[_Pivots], weights: list[np.ndarray]
+        self,
+        node: int,
+        j: int,
+        core: np.ndarray,
+        below: list[_Pivots],
+        weights: list[np.ndarray],
+        choose: Callable[[np.ndarray], np.ndarray],
     ) -> _Pivots:
         """As many points inside a node as it has modes, chosen to interpolate them stably."""
         if j >= 0:
-            rows = _independent_rows(core[:, :, 0].T)
+            rows = choose(core[:, :, 0].T)
             values = core[:, rows, 0].T / weights[j][rows, None]
             return _Pivots(self.oracle.leaf(node, j)[rows], values, weights[j][rows])
         first, second = below
         values, both = _pairs(core, first, second)
-        rows = _independent_rows(both[:, None] * values)
+        rows = choose(both[:, None] * values)
         a, b = np.divmod(rows, len(second.points))
         values, shift = split_scale(values[rows])
         points = self.oracle.join(node, first.points[a], second.points[b])
@@ -116,19 +135,24 @@ class Sweep:
         self, links: list[list[int]], weights: list[np.ndarray]
     ) -> dict[int, tuple[_Pivots, np.ndarray]]:
         """For each node, the points outside it: the guide's pivots and a few more; the probes."""
-        oracle, cores, count = self.oracle, self.guide._cores, len(self.probes)
+        oracle, cores = self.oracle, self.guide._cores
+        whole = np.concatenate([self.peaks, self.probes])
         inner: dict[int, _Pivots] = {}
         probes: dict[int, np.ndarray] = {}
         for node in range(len(links) - 1, 0, -1):
             left, right, _, j = links[node]
             below = [inner[left], inner[right]] if j < 0 else []
-            inner[node] = self._inner_pivots(node, j, cores[node], below, weights)
+            inner[node] = self._inner_pivots(
+                node, j, cores[node], below, weights, self._oversampled_rows
+            )
             if j >= 0:
-                probes[node] = oracle.leaf(node, j)[self.probes[:, j]]
+                probes[node] = oracle.leaf(node, j)[whole[:, j]]
             else:
                 probes[node] = oracle.join(node, probes[left], probes[right])
         nothing = oracle.outside_root()
-        columns = {0: (_Pivots(nothing, np.ones((1, 1)), np.ones(1)), nothing.repeat(count, 0))}
+        columns = {
+            0: (_Pivots(nothing, np.ones((1, 1)), np.ones(1)), nothing.repeat(len(whole), 0))
+        }
         # What multiplies a node's modes is `triangles[node]` applied to orthonormal functions.
         triangles = {0: np.ones((1, 1))}
         for node, (left, right, _, j) in enumerate(links):
@@ -149,43 +173,49 @@ class Sweep:
                     np.concatenate([outer.points[a], outer_probes]),
                     np.concatenate([sibling.points[b], probes.pop(other)]),
                 )
-                values, both = split_scale(values[rows])[0], both[rows] / both[rows].max()
-                columns[child] = _Pivots(points[: len(rows)], values, both), points[len(rows) :]
+                values, shift = split_scale(values[rows])
+                exponent = outer.exponent + sibling.exponent + shift
+                nested = _Pivots(
+                    points[: len(rows)], values, both[rows] / both[rows].max(), exponent
+                )
+                columns[child] = nested, points[len(rows) :]
         return columns
 
     def _oversampled_rows(self, matrix: np.ndarray) -> np.ndarray:
-        """The independent rows, and some others, drawn in proportion to their squared lengths."""
-        rank = matrix.shape[1]
-        keys = np.linalg.norm(matrix, axis=1) ** 2 / self.generator.exponential(size=len(matrix))
+        """The independent rows, and some others at random.
+
+        Long rows are favoured only mildly: new modes show first in the tails of the known ones.
+        """
+        rank, lengths = matrix.shape[1], np.linalg.norm(matrix, axis=1)
+        keys = np.sqrt(lengths) / self.generator.exponential(size=len(matrix))
+        keys[lengths <= self.cut * lengths.max()] = 0
         keys[_independent_rows(matrix)] = np.inf
-        count = min(np.count_nonzero(keys), rank + _SPARE + rank // 4, self.max_rank + _SPARE)
-        return np.argsort(-keys, kind="stable")[: max(count, rank)]
+        count = min(np.count_nonzero(keys), rank + self.effort * (_SPARE + rank // 4))
+        return np.argsort(-keys, kind="stable")[:count]
 
     def _modes(
         self,
         node: int,
         inside: list[np.ndarray],
         maps: list[np.ndarray],
-        nested: _Pivots,
-        probes: np.ndarray,
-        level: float,
+        outside: np.ndarray,
+        known: int,
+        floors: np.ndarray,
     ) -> np.ndarray:
         """A node's modes as orthonormal columns, from as many probes as it takes to find them all.
 
         Each column is scaled by the odds of drawing it, so that the block's singular values
         estimate the function's own. ``2**level`` is the length of an average column.
         """
-        known = len(nested.points)
-        used = min(len(probes), 2 * _SPARE + known // 4)
-        values = self.oracle.block(node, inside, np.concatenate([nested.points, probes[:used]]))
-        reach = np.log2(np.linalg.norm(nested.values, axis=1))
+        used = known + len(self.peaks) + self.effort * (2 * _SPARE + known // 8)
+        values = self.oracle.block(node, inside, outside[:used])
         while True:
             rows, shifts = split_row_scales(values.T)
             block = _coefficients(maps, rows.T)
             with np.errstate(divide="ignore"):
                 lengths = np.log2(np.linalg.norm(block, axis=0)) + shifts
-            scales = np.maximum(lengths, level) + math.log2(max(used, 1)) / 2
-            scales[:known] = reach + np.logaddexp2.reduce(2 * (lengths[:known] - reach)) / 2
+            scales = np.maximum(lengths, floors[:used])
+            scales[known:] += math.log2(max(len(scales) - known, 1)) / 2
             factors = np.exp2(shifts - np.where(np.isfinite(lengths), scales, np.inf))
             modes, spectrum = left_singular(block * factors)
             # Rounding errors in the values, once through the maps, must not pass for modes.
@@ -194,12 +224,11 @@ class Sweep:
             noise = 4 * EPSILON * np.linalg.norm(gain[:, None] * rows.T * factors)
             rank = rank_for(spectrum, max(self.cut * np.linalg.norm(spectrum), noise))
             self.capped |= rank > self.max_rank
-            if rank >= min(self.max_rank, len(block)) or rank + _SPARE <= known + used:
+            if rank >= min(self.max_rank, len(block)) or rank + _SPARE <= len(scales):
                 break
-            if used == len(probes):
-                self.starved = True
+            if used >= len(outside):
                 break
-            more = probes[used : used + max(2 * _SPARE, rank // 2)]
+            more = outside[used : used + max(2 * _SPARE, rank // 2)]
             values = np.concatenate([values, self.oracle.block(node, inside, more)], axis=1)
             used += len(more)
         return modes[:, : min(rank, self.max_rank)]
