@@ -1,0 +1,280 @@
+"""The nested DO and BO equations of an expansion.
+
+An expansion crosses into a kernel as ``links, table, runs, data, weights``: see
+``tensors/families.py``. Mode ``k`` of a branch is ``sum_i w_i L_i R_i`` over its family.
+
+Each node has a set of *kets*: each channel of the operator applied to each of its ``m`` modes,
+channel after channel, and then the node's modes of a further tensor that drives the equation.
+Channel 0 is the identity, so the first ``m`` kets are the modes themselves. On the way up, each
+node gets the ``overlaps (m, kets)`` of its modes with its kets. On the way down it gets a
+``driving (m, kets)``, whose row ``k`` holds the time derivative of mode ``k`` as a sum of kets.
+"""
+
+import numpy as np
+
+from .compile import inner, kernel
+from .environments import WITHIN, TreeOperatorArrays
+from .linalg import PLAIN, TRANSPOSED, Array, assign, axpy, conjugate, gemm, lq, matmul
+from .packing import LEFT, PARENT, RIGHT, unpack
+from .small import dual_rows, substitute
+
+MODES, POINTS, START, RUNS = 0, 1, 2, 3
+
+DO_GAUGE, CHOOSE_PAIRS, BO_GAUGE = 0, 1, 2
+
+_NOISE = 1e-15  # the amplitude below which a mode's partner stops turning
+_DEAD = 1e-100
+
+
+@inner
+def family_bounds(table: Array, runs: Array, branch: int) -> Array:
+    """Mode ``k`` of the branch owns the pairs ``bounds[k]`` to ``bounds[k + 1] - 1``."""
+    return runs[table[branch, RUNS] : table[branch, RUNS] + table[branch, MODES] + 1]
+
+
+@inner
+def join_overlaps(
+    entries: Array, values: Array, bounds: Array, w: Array, left: Array, right: Array, out: Array,
+    width: int,
+) -> None:  # fmt: skip
+    """Fill a branch's overlaps with the operator's kets, from those of its children."""
+    modes, pairs = bounds.size - 1, left.shape[0]
+    for k in range(modes):
+        total = np.zeros((width, pairs), out.dtype)
+        for i in range(bounds[k], bounds[k + 1]):
+            for e in range(values.size):
+                factor, row = values[e] * w[i], total[entries[e, 0]]
+                a, b = left[i, entries[e, 1] * pairs :], right[i, entries[e, 2] * pairs :]
+                for j in range(pairs):
+                    row[j] += factor * a[j] * b[j]
+        for p in range(width):
+            for other in range(modes):
+                for j in range(bounds[other], bounds[other + 1]):
+                    out[k, p * modes + other] += total[p, j] * w[j]
+
+
+@inner
+def _join_driver(
+    core: Array, bounds: Array, w: Array, left: Array, right: Array, out: Array
+) -> None:
+    """Fill the last columns of a branch's overlaps: those with the driving tensor's modes."""
+    r, a, b = core.shape
+    for k in range(bounds.size - 1):
+        block = np.zeros(a * b, out.dtype)
+        for i in range(bounds[k], bounds[k + 1]):
+            for p in range(a):
+                axpy(w[i] * left[i, p - a], right[i, right.shape[1] - b :], block[p * b :])
+        gemm(PLAIN, PLAIN, r, 1, a * b, 1.0, core.ravel(), block, 0.0, out[k, out.shape[1] - r :])
+
+
+@inner
+def _leaf_kets(
+    entries: Array, values: Array, stack: Array, modes: Array, core: Array, width: int
+) -> Array:
+    """The kets of a leaf, as rows."""
+    n = stack.shape[1]
+    m = modes.size // n
+    kets = np.zeros((width * m + core.shape[0], n), modes.dtype)
+    flat = kets.ravel()
+    for a in range(stack.shape[0]):
+        applied = modes
+        if a > 0:
+            applied = matmul(PLAIN, TRANSPOSED, m, n, n, modes, stack[a].ravel()).ravel()
+        for e in range(values.size):
+            if entries[e, 1] == a:
+                axpy(values[e], applied, flat[entries[e, 0] * m * n :])
+    assign(core.ravel(), flat[width * m * n :])
+    return kets
+
+
+@inner
+def _leaf_duals(kets: Array, start: int, stop: int, floors: Array, out: Array) -> None:
+    """`dual_rows` by QR of the modes, whose Gram matrix would lose half the digits."""
+    count, n = stop - start, kets.shape[1]
+    rows = np.zeros((count, n + count), kets.dtype)
+    for i in range(count):
+        assign(kets[start + i], rows[i])
+        rows[i, n + i] = floors[start + i]
+    lower, q = lq(rows.ravel(), count, n + count)
+    duals = np.empty(count * n, kets.dtype)
+    for i in range(count):
+        assign(q[i * (n + count) : i * (n + count) + n], duals[i * n :])
+    substitute(lower, duals, True)
+    gemm(PLAIN, TRANSPOSED, count, kets.shape[0], n, 1.0, conjugate(duals), kets.ravel(), 0.0, out)
+
+
+@inner
+def _drive(
+    entries: Array, values: Array, leg: int, spread: Array, block: Array, duals: Array,
+    scale: float, out: Array,
+) -> None:  # fmt: skip
+    """Contract a mode's driving with one dual mode of the other side, for the child on ``leg``."""
+    pairs = spread.shape[1]
+    for e in range(values.size):
+        factor, row = values[e] * scale, spread[entries[e, 0]]
+        source, target = duals[entries[e, 3 - leg] * pairs :], out[entries[e, leg] * pairs :]
+        for j in range(pairs):
+            target[j] += factor * row[j] * source[j]
+    a, b = block.shape
+    for p in range(a):
+        for q in range(b):
+            if leg == 1:
+                out[p - a] += scale * block[p, q] * duals[q - b]
+            else:
+                out[q - b] += scale * block[p, q] * duals[p - a]
+
+
+@inner
+def _keep_biorthogonal(
+    start: int, stop: int, w: Array, overlaps: Array, left: Array, right: Array, turning: Array,
+    choose: bool, h: float,
+) -> None:  # fmt: skip
+    """Add to a family's driving the rotation that keeps its right modes orthogonal.
+
+    With ``P_i = w_i R_i`` and ``B = d/dt <P, P>`` in the DO gauge, the rotation's rate is
+    ``B_ik / (e_k - e_i)``. Two modes whose energies ``e`` may meet within the step stay in the DO
+    gauge. That is chosen once a step, or the Runge-Kutta stages would see a jump.
+    """
+    count, kets = stop - start, overlaps.shape[1]
+    rates = matmul(
+        PLAIN, TRANSPOSED, count, count, kets, overlaps[start:].ravel(), right[start:].ravel()
+    )
+    for i in range(start, stop):
+        for k in range(start, i):
+            a, b = i - start, k - start
+            coupling = w[i] * w[k] * (rates[a, b] + rates[b, a].conjugate())
+            first, second = w[i] ** 2 * overlaps[i, i].real, w[k] ** 2 * overlaps[k, k].real
+            if choose:
+                closing = 2 * (w[i] ** 2 * rates[a, a].real - w[k] ** 2 * rates[b, b].real)
+                margin = 1e-3 * (first + second) + 4 * abs(h) * (abs(coupling) + abs(closing))
+                turning[i, b] = abs(second - first) > margin and min(w[i], w[k]) > _NOISE
+            if turning[i, b]:
+                rate = coupling / (second - first)
+                right[k, i] += rate * (w[i] / w[k])
+                right[i, k] -= rate.conjugate() * (w[k] / w[i])
+                left[i, k] -= rate
+                left[k, i] += rate.conjugate()
+
+
+@kernel
+def nested_slope(
+    links: Array, table: Array, runs: Array, data: Array, weights: Array,
+    operator: TreeOperatorArrays, driver_data: Array, driver_shapes: Array, gauge: int,
+    turning: Array, h: float,
+) -> Array:  # fmt: skip
+    """The time derivative of ``data`` at fixed weights, under ``u_t = operator u + driver``.
+
+    A family ``f = L R^T`` with the derivative ``N`` moves by ``dR = N^T L^+`` and
+    ``dL = (I - L L^+) N R^+``, with the true dual bases ``L^+`` and ``R^+``: nothing is assumed
+    to be orthonormal. These derivatives drive the families of the next level.
+
+    ``turning (pairs, largest family)`` is written with ``CHOOSE_PAIRS`` and read with ``BO_GAUGE``.
+    """
+    entries, values, starts, widths, stack_data, stack_shapes = operator
+    stacks, driver = unpack(stack_data, stack_shapes), unpack(driver_data, driver_shapes)
+    root = np.zeros((1, widths[0] + driver_shapes[0, 0]), data.dtype)
+    root[0, WITHIN] = 1.0
+    if driver_shapes[0, 0]:
+        root[0, widths[0]] = 1.0
+    overlaps, kets, driving = [root], [root], [root]
+    for _ in range(1, len(links)):
+        overlaps.append(root)
+        kets.append(root)
+        driving.append(root)
+
+    for node in range(len(links) - 1, -1, -1):
+        m, n, at = table[node, MODES], table[node, POINTS], table[node, START]
+        mine, factors = (
+            entries[starts[node] : starts[node + 1]],
+            values[starts[node] : starts[node + 1]],
+        )
+        out = np.zeros((m, widths[node] * m + driver_shapes[node, 0]), data.dtype)
+        if n > 0:
+            modes = data[at : at + m * n]
+            kets[node] = _leaf_kets(mine, factors, stacks[node], modes, driver[node], widths[node])
+            flat = kets[node].ravel()
+            gemm(
+                PLAIN, TRANSPOSED, m, out.shape[1], n, 1.0, conjugate(modes), flat, 0.0, out.ravel()
+            )
+        elif node > 0:
+            bounds, w = family_bounds(table, runs, node), weights[at:]
+            left, right = overlaps[links[node, LEFT]], overlaps[links[node, RIGHT]]
+            join_overlaps(mine, factors, bounds, w, left, right, out, widths[node])
+            if driver_shapes[node, 0]:
+                _join_driver(driver[node], bounds, w, left, right, out)
+        overlaps[node] = out
+
+    slope = np.empty(data.size, data.dtype)
+    products = np.empty(weights.size + 1)  # of the weights above each pair; last, the root's
+    products[weights.size] = 1.0
+    for node in range(len(links)):
+        m, n, at = table[node, MODES], table[node, POINTS], table[node, START]
+        rows = driving[node]
+        if n > 0:
+            gemm(
+                PLAIN,
+                PLAIN,
+                m,
+                n,
+                rows.shape[1],
+                1.0,
+                rows.ravel(),
+                kets[node].ravel(),
+                0.0,
+                slope[at:],
+            )
+            continue
+        mine, factors = (
+            entries[starts[node] : starts[node + 1]],
+            values[starts[node] : starts[node + 1]],
+        )
+        lnode, rnode = links[node, LEFT], links[node, RIGHT]
+        bounds, w, pairs = family_bounds(table, runs, node), weights[at:], table[lnode, MODES]
+        above = table[links[node, PARENT], START] if node else weights.size
+        lkets, rkets = overlaps[lnode].shape[1], overlaps[rnode].shape[1]
+        left, right = np.zeros((pairs, lkets), data.dtype), np.zeros((pairs, rkets), data.dtype)
+        spread = np.empty((widths[node], pairs), data.dtype)
+        r, a, b = driver[node].shape
+        lfloors, rfloors = np.empty(pairs), np.empty(pairs)
+        for k in range(m):
+            start, stop = bounds[k], bounds[k + 1]
+            count = stop - start
+            if count == 0:
+                continue
+            for i in range(start, stop):
+                products[at + i] = products[above + k] * w[i]
+                lfloors[i], rfloors[i] = _NOISE, _NOISE / max(products[at + i], _DEAD)
+            lduals = np.empty((count, lkets), data.dtype)
+            rduals = np.empty((count, rkets), data.dtype)
+            dual_rows(overlaps[lnode], start, stop, lfloors, lduals.ravel())
+            if table[rnode, POINTS] > 0 and count > 1:
+                _leaf_duals(kets[rnode], start, stop, rfloors, rduals.ravel())
+            else:
+                dual_rows(overlaps[rnode], start, stop, rfloors, rduals.ravel())
+
+            for p in range(widths[node]):
+                for other in range(m):
+                    for j in range(bounds[other], bounds[other + 1]):
+                        spread[p, j] = rows[k, p * m + other] * w[j]
+            block = matmul(
+                PLAIN, PLAIN, 1, a * b, r, rows[k, widths[node] * m :], driver[node].ravel()
+            )
+            block = block.reshape((a, b))
+            for i in range(start, stop):
+                scale = 1 / w[i] if w[i] > _DEAD else 0.0
+                _drive(mine, factors, 1, spread, block, rduals[i - start], scale, left[i])
+                _drive(mine, factors, 2, spread, block, lduals[i - start], scale, right[i])
+            within = matmul(
+                PLAIN, TRANSPOSED, count, count, lkets, left[start:].ravel(), lduals.ravel()
+            )
+            for i in range(count):
+                for j in range(count):
+                    left[start + i, start + j] -= within[i, j]
+            # Between two leaves the rotation can wait until the step is over, at no loss.
+            if gauge != DO_GAUGE and min(table[lnode, POINTS], table[rnode, POINTS]) == 0:
+                choose = gauge == CHOOSE_PAIRS
+                _keep_biorthogonal(
+                    start, stop, w, overlaps[rnode], left, right, turning[at:], choose, h
+                )
+        driving[lnode], driving[rnode] = left, right
+    return slope

@@ -1,0 +1,184 @@
+"""Restoring the gauge of an expansion after a Runge-Kutta step. Arguments are as in `nested`.
+
+Turning a family mixes its modes, and a mixed mode of several variables needs new children. They
+are found by one alternating projection from the old ones, which is exact whenever the family is
+large enough to hold the mixture. All of it works on Gram matrices, without a grid.
+"""
+
+import math
+
+import numpy as np
+
+from .compile import inner, kernel
+from .linalg import (
+    ADJOINT,
+    PLAIN,
+    TRANSPOSED,
+    Array,
+    assign,
+    conjugate,
+    gemm,
+    matmul,
+    norm,
+    normalise,
+    svd,
+)
+from .nested import MODES, POINTS, START, family_bounds, join_overlaps
+from .packing import LEFT, PARENT, RIGHT
+from .small import diagonalise, dual_rows
+
+ORTHONORMALISE, TURN_LEAVES, TURN_ALL = 0, 1, 2
+
+_LEAST_TURN = 1e-6  # smaller mixtures of inner modes are not worth a projection
+
+
+@inner
+def _unit_modes(
+    links: Array, table: Array, runs: Array, data: Array, weights: Array
+) -> tuple[list[Array], int]:
+    """Give each mode below the root norm 1, in place.
+
+    Returns the Gram matrix of each node, and the power of two that was taken out of the function.
+    """
+    one = np.zeros((1, 1), data.dtype)
+    one[0, 0] = 1.0
+    identity = np.zeros((1, 3), np.int64)
+    grams = [one]
+    for _ in range(1, len(links)):
+        grams.append(one)
+    shift = 0
+    for node in range(len(links) - 1, -1, -1):
+        m, n, at = table[node, MODES], table[node, POINTS], table[node, START]
+        gram = np.zeros((m, m), data.dtype)
+        modes, bounds = data[at : at + m * n], runs
+        if n > 0:
+            shift += normalise(modes)
+            gemm(PLAIN, TRANSPOSED, m, m, n, 1.0, conjugate(modes), modes, 0.0, gram.ravel())
+        else:
+            bounds = family_bounds(table, runs, node)
+            w = weights[at : at + bounds[m]]
+            shift += normalise(w)
+            left, right = grams[links[node, LEFT]], grams[links[node, RIGHT]]
+            join_overlaps(identity, one.ravel(), bounds, w, left, right, gram, 1)
+        grams[node] = gram
+        for k in range(m if node else 0):
+            size = math.sqrt(abs(gram[k, k].real))
+            scale = 1 / size if size > 0 else 0.0
+            weights[table[links[node, PARENT], START] + k] *= size
+            for j in range(m):
+                gram[k, j] *= scale
+                gram[j, k] *= scale
+            for j in range(n):
+                modes[k * n + j] *= scale
+            if n == 0:
+                for j in range(bounds[k], bounds[k + 1]):
+                    weights[at + j] *= scale
+    return grams, shift
+
+
+@inner
+def _power(u: Array, s: Array, exponent: float) -> Array:
+    """``U diag(s)**exponent U^H``, flat, leaving out eigenvalues at the level of roundoff."""
+    count = s.size
+    scaled = np.empty((count, count), u.dtype)
+    for j in range(count):
+        factor = 0.0 if s[j] <= 1e-15 * s[0] else s[j] ** exponent
+        for i in range(count):
+            scaled[i, j] = u[i, j] * factor
+    return matmul(PLAIN, ADJOINT, count, count, count, scaled.ravel(), u.ravel()).ravel()
+
+
+@inner
+def _overlaps(rows: Array, count: int, gram: Array) -> tuple[Array, Array]:
+    """For sums of modes, their overlaps with the modes, and with each other."""
+    m = gram.shape[0]
+    with_modes = matmul(PLAIN, PLAIN, count, m, m, conjugate(rows), gram.ravel()).ravel()
+    return with_modes, matmul(PLAIN, TRANSPOSED, count, count, m, with_modes, rows)
+
+
+@kernel
+def restore_nested(
+    links: Array, table: Array, runs: Array, data: Array, weights: Array, task: int
+) -> tuple[Array, Array, int, float, float]:
+    """The same function with unit modes, whose left leaves are orthonormal in each family.
+
+    ``TURN_LEAVES`` also makes the families between two leaves bi-orthogonal, which is exact;
+    ``TURN_ALL`` does it for every family. ``data`` and ``weights`` are rescaled in place.
+
+    Returns the new ``data`` and ``weights``; the power of two taken out of them; their norm; and
+    the share of it that mixed modes lost, which is good to about 1e-7.
+    """
+    grams, shift = _unit_modes(links, table, runs, data, weights)
+    new_data, new_weights = np.empty(data.size, data.dtype), np.zeros(weights.size)
+    products = np.zeros(weights.size + 1)  # of the weights above each pair; last, the root's
+    products[weights.size] = 1 / max(math.sqrt(abs(grams[0][0, 0])), 1e-100)
+    root = np.zeros((1, 1), data.dtype)
+    root[0, 0] = 1.0
+    wanted = [root]  # each node's new modes, as sums of its old ones
+    for _ in range(1, len(links)):
+        wanted.append(root)
+    lost = 0.0
+    for node in range(len(links)):
+        m, n, at = table[node, MODES], table[node, POINTS], table[node, START]
+        rows = wanted[node]
+        if n > 0:
+            gemm(PLAIN, PLAIN, m, n, m, 1.0, rows.ravel(), data[at:], 0.0, new_data[at:])
+            continue
+        lnode, rnode = links[node, LEFT], links[node, RIGHT]
+        bounds, w, pairs = family_bounds(table, runs, node), weights[at:], table[lnode, MODES]
+        above = table[links[node, PARENT], START] if node else weights.size
+        between_leaves = min(table[lnode, POINTS], table[rnode, POINTS]) > 0
+        orthonormal = task == TURN_ALL or table[lnode, POINTS] > 0
+        left, right = np.empty((pairs, pairs), data.dtype), np.empty((pairs, pairs), data.dtype)
+        target, floors = np.empty(pairs, data.dtype), np.empty(pairs)
+        for k in range(m):
+            start, stop = bounds[k], bounds[k + 1]
+            count = stop - start
+            if count == 0:
+                continue
+            mixed = math.hypot(norm(rows[k, :k]), norm(rows[k, k + 1 :]))
+            for other in range(m):
+                for j in range(bounds[other], bounds[other + 1]):
+                    target[j] = rows[k, other] * w[j]
+                    floors[j] = 1e-15 + 1e-4 * mixed / max(w[j], 1e-50)
+
+            # The new left modes: the target, contracted with the duals of the old right modes.
+            x = np.empty(count * pairs, data.dtype)
+            dual_rows(grams[rnode], start, stop, floors, x)
+            for i in range(count):
+                scale = 1 / max(w[start + i], 1e-50)
+                for j in range(pairs):
+                    x[i * pairs + j] *= 0.0 if start <= j < stop else target[j] * scale
+                x[i * pairs + start + i] = 1.0 if mixed == 0 else rows[k, k]
+            y, gram = _overlaps(x, count, grams[lnode])
+            u, s, _ = svd(gram.ravel(), count, count, True)
+            # Of all orthonormal bases, Loewdin's is the nearest, and adds no rotation.
+            factor = _power(u, s, -0.5 if orthonormal else -1.0)
+            if orthonormal:
+                x = matmul(TRANSPOSED, PLAIN, count, pairs, count, factor, x).ravel()
+
+            # The new right modes: the target, contracted with the duals of the new left modes.
+            y = matmul(PLAIN, PLAIN, count, pairs, count, factor, y).ravel()
+            for i in range(count):
+                for j in range(pairs):
+                    y[i * pairs + j] *= target[j]
+            _, gram = _overlaps(y, count, grams[rnode])
+            share = products[above + k]
+            if task == TURN_ALL or (task == TURN_LEAVES and between_leaves):
+                turn = diagonalise(gram, 0.0 if between_leaves else _LEAST_TURN / share).ravel()
+                x = matmul(PLAIN, PLAIN, count, pairs, count, conjugate(turn), x).ravel()
+                y = matmul(PLAIN, PLAIN, count, pairs, count, turn, y).ravel()
+
+            energy = 0.0
+            for i in range(count):
+                energy += gram[i, i].real
+                size = max(math.sqrt(abs(gram[i, i].real)), 1e-50)
+                new_weights[at + start + i], products[at + start + i] = size, share * size
+                for j in range(pairs):
+                    right[start + i, j] = y[i * pairs + j] / size
+            assign(x, left[start:].ravel())
+            if mixed > 0 and task == TURN_ALL:
+                lost += share**2 * (_overlaps(rows[k], 1, grams[node])[1][0, 0].real - energy)
+        wanted[lnode], wanted[rnode] = left, right
+    grams, more = _unit_modes(links, table, runs, new_data, new_weights)
+    return new_data, new_weights, shift + more, math.sqrt(abs(grams[0][0, 0])), math.sqrt(abs(lost))

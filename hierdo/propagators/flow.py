@@ -1,0 +1,236 @@
+"""The DO and BO equations at constant rank, as an ordinary differential equation on a flat array."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..kernels import nested, nested_gauge, tangent
+from ..kernels.environments import IDENTITY, WITHIN
+from ..operators.equation import Equation
+from ..space import Space
+from ..tensors.expansion import Expansion
+from ..tensors.families import ldexp
+from ..tensors.tree_tensor import TreeTensor, pack, unpack
+from ..trees import LEFT, RIGHT, VARIABLE
+from .tableaus import Tableau
+
+NOISE = 1e-14
+"""The relative singular value below which nothing is ever inverted."""
+
+_LOSSLESS = 2e-7  # the least loss that restore_nested can tell from none
+
+
+class Flow(ABC):
+    """The equations of the modes of ``u``, whose state is an array laid out as ``u._data``.
+
+    Args:
+        equation: The equation.
+        u: The start, which fixes the ranks and the scale.
+        biorthogonal: Whether the gauge is BO's or DO's.
+        tol: The relative accuracy of the terms that are not linear.
+    """
+
+    def __init__(
+        self, equation: Equation, u: TreeTensor | Expansion, biorthogonal: bool, tol: float
+    ) -> None:
+        self.equation = equation
+        self.biorthogonal = biorthogonal
+        self.tol = tol
+        self.links = u.space.tree._links
+        self.exponent = u._exponent
+        self.start = u._data.astype(complex) if equation._linear.is_complex else u._data
+
+    @abstractmethod
+    def function(self, state: np.ndarray) -> TreeTensor | Expansion:
+        """The function that a state stands for."""
+
+    @abstractmethod
+    def restored(self, state: np.ndarray) -> TreeTensor | Expansion:
+        """`function`, with the gauge from which the Runge-Kutta step has drifted put right."""
+
+    @abstractmethod
+    def _slope(self, state: np.ndarray, operator: Any, driver: TreeTensor | None) -> np.ndarray:
+        """The derivative under a linear operator and a further term at the state's scale."""
+
+    def slope(self, t: float, state: np.ndarray) -> np.ndarray:
+        """The time derivative of a state."""
+        driver = None
+        if self.equation._has_remainder:
+            rest = self.equation._remainder(t, self.function(_finite(state)).to_tensor(), self.tol)
+            if rest._root_norm != 0:
+                scale = float(ldexp(1.0, rest._exponent - self.exponent))
+                driver = rest._with_root(_finite(rest._root * scale), self.exponent)
+                state = state.astype(np.result_type(state, driver._data), copy=False)
+        return self._slope(state, self.equation._linear.at(t, state.dtype), driver)
+
+    def integrate(
+        self, tableau: Tableau, t: float, h: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """One Runge-Kutta step: the new state, and that of the embedded scheme if there is one."""
+        slopes: list[np.ndarray] = []
+        state = self.start
+        with np.errstate(all="ignore"):
+            for node, row in zip(tableau.nodes[:-1], tableau.rows[1:], strict=True):
+                slopes.append(self.slope(t + node * h, state))
+                state = _combine(self.start, h, row, slopes)
+            if not tableau.defect:
+                return _finite(state), None
+            slopes.append(self.slope(t + h, state))
+            return _finite(state), _finite(_combine(state, -h, tableau.defect, slopes))
+
+
+class NestedFlow(Flow):
+    """The nested equations of an `Expansion`, for one step of length ``h``."""
+
+    def __init__(
+        self, equation: Equation, u: Expansion, biorthogonal: bool, tol: float, h: float
+    ) -> None:
+        super().__init__(equation, u, biorthogonal, tol)
+        self.u, self.h = u, h
+        self.gauge = nested.CHOOSE_PAIRS if biorthogonal else nested.DO_GAUGE
+        self.turning = np.zeros((u._weights.size * biorthogonal, u.max_rank), dtype=bool)
+
+    def function(self, state: np.ndarray) -> Expansion:
+        u = self.u
+        return Expansion(u.space, u._families, state, u._weights, u._exponent)
+
+    def restored(self, state: np.ndarray) -> Expansion:
+        return restore_expansion(self.function(state), self.biorthogonal)
+
+    def _slope(self, state: np.ndarray, operator: Any, driver: TreeTensor | None) -> np.ndarray:
+        if driver is None:
+            further = state[:0], np.zeros((len(self.links), 3), dtype=np.int64)
+        else:
+            further = driver._data.astype(state.dtype, copy=False), driver._shapes
+        families, gauge = self.u._families, self.gauge
+        if self.biorthogonal:
+            self.gauge = nested.BO_GAUGE
+        expansion = self.links, families.table, families.runs, state, self.u._weights
+        slope: np.ndarray = nested.nested_slope(
+            *expansion, operator, *further, gauge, self.turning, self.h
+        )
+        return slope
+
+
+class TangentFlow(Flow):
+    """The projection of an equation on the tangent space of a `TreeTensor`.
+
+    Turning the modes of a tree tensor costs no accuracy, so BO steps in the DO gauge and turns back.
+
+    Args:
+        cutoff: Relative singular values below it are not inverted in full.
+        held: The part of the state that stays fixed.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        u: TreeTensor,
+        biorthogonal: bool,
+        tol: float,
+        cutoff: float = 0.0,
+        held: slice = slice(0),
+    ) -> None:
+        super().__init__(equation, u, biorthogonal, tol)
+        self.u, self.held = u, held
+        self.cutoff = max(cutoff, NOISE) * u._root_norm
+
+    def function(self, state: np.ndarray) -> TreeTensor:
+        return TreeTensor._from_packed(self.u.space, state, self.u._shapes, self.exponent)
+
+    def restored(self, state: np.ndarray) -> TreeTensor:
+        raw = TreeTensor(self.u.space, state, self.u._shapes, self.exponent)
+        return restore_tensor(raw, self.biorthogonal)
+
+    def velocity(self, t: float) -> TreeTensor:
+        """The time derivative that the modes' equations give to the start, of twice its rank."""
+        shapes = self.u._shapes
+        slope = _finite(self.slope(t, self.start))
+        cores = []
+        for node, (core, change) in enumerate(
+            zip(unpack(self.start, shapes), unpack(slope, shapes), strict=True)
+        ):
+            # Each node holds its modes and then their derivatives: the product rule.
+            r, a, b = core.shape
+            if self.links[node, LEFT] < 0:
+                both = np.concatenate([core, change])
+            else:
+                both = np.zeros((2 * r, 2 * a, 2 * b), dtype=slope.dtype)
+                both[:r, :a, :b] = both[r:, a:, :b] = both[r:, :a, b:] = core
+                both[r:, :a, :b] = change
+            cores.append(both if node else both[1:])
+        return TreeTensor._build(self.u.space, cores, self.exponent)
+
+    def _slope(self, state: np.ndarray, operator: Any, driver: TreeTensor | None) -> np.ndarray:
+        tensor = self.links, state, self.u._shapes
+        slope: np.ndarray = tangent.tangent_slope(
+            *tensor, operator, state[:0], self.u._shapes, self.cutoff
+        )
+        if driver is not None:
+            identity = _identity(self.u.space, state.dtype)
+            data = driver._data.astype(state.dtype, copy=False)
+            slope += tangent.tangent_slope(*tensor, identity, data, driver._shapes, self.cutoff)
+        slope[self.held] = 0
+        return slope
+
+
+def side(u: TreeTensor, left: bool) -> slice:
+    """The part of ``u._data`` that lies below the root's left or right child."""
+    starts = np.cumsum(u._shapes.prod(axis=1))
+    middle = int(starts[u.space.tree._links[0, RIGHT] - 1])
+    return slice(int(starts[0]), middle) if left else slice(middle, None)
+
+
+def restore_tensor(u: TreeTensor, biorthogonal: bool) -> TreeTensor:
+    """Put cores that are nearly orthonormal into the nearest DO or BO form."""
+    data, shift = tangent.restore_tangent(u.space.tree._links, u._data, u._shapes, biorthogonal)
+    result = TreeTensor(u.space, _finite(data), u._shapes, u._exponent + shift)
+    more = math.frexp(result._root_norm)[1]
+    return result._with_root(ldexp(1.0, -more) * result._root, result._exponent + more)
+
+
+def restore_expansion(u: Expansion, biorthogonal: bool) -> Expansion:
+    """Put an expansion into the nearest DO or BO form that its ranks can hold."""
+    families = u._families
+    tasks = [nested_gauge.TURN_ALL, nested_gauge.TURN_LEAVES]
+    for task in tasks if biorthogonal else [nested_gauge.ORTHONORMALISE]:
+        data, weights, shift, norm, lost = nested_gauge.restore_nested(
+            families.links, families.table, families.runs, u._data.copy(), u._weights.copy(), task
+        )
+        if lost <= _LOSSLESS:
+            break
+    return Expansion(
+        u.space, families, _finite(data), _finite(weights), u._exponent + shift, False, norm
+    )
+
+
+def _combine(
+    start: np.ndarray, h: float, row: tuple[float, ...], slopes: list[np.ndarray]
+) -> np.ndarray:
+    total = sum((h * weight) * slope for weight, slope in zip(row, slopes, strict=True) if weight)
+    return start + total
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise FloatingPointError("the modes are no longer finite")
+    return values
+
+
+@functools.lru_cache(maxsize=4)
+def _identity(space: Space, dtype: np.dtype) -> tuple[np.ndarray, ...]:
+    """The identity, as kernels take a tree operator."""
+    variables = space.tree._links[:, VARIABLE]
+    entries = np.full((len(variables), 3), IDENTITY, dtype=np.int64)
+    entries[0, 0] = WITHIN
+    widths = np.ones(len(variables), dtype=np.int64)
+    widths[0] = 2
+    stacks = [
+        np.eye(space.shape[j], dtype=dtype)[None] if j >= 0 else np.zeros((0, 0, 0), dtype=dtype)
+        for j in variables
+    ]
+    starts = np.arange(len(variables) + 1, dtype=np.int64)
+    return entries, np.ones(len(variables), dtype=dtype), starts, widths, *pack(stacks)
