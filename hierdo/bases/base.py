@@ -100,6 +100,9 @@ class Basis1D(Value, ABC):
         parameters = self._parameters()
         if parameters is None:
             self._check_attributes()
+        if not np.diff(np.sort(self.nodes)).all():
+            raise ValueError(f"the nodes of {self!r} must all differ, as floating-point numbers.")
+        if parameters is None:
             # An unknown class is known by what it does, and by the plain numbers that it holds.
             matrices = self._checked_derivative(1), self._checked_interpolation(self._between)
             plain = sorted(
@@ -133,8 +136,6 @@ class Basis1D(Value, ABC):
         slack = 1e-12 * np.abs(self.nodes).max()
         if self.nodes.min() < a - slack or self.nodes.max() > b + slack:
             raise ValueError(f"{kind}.nodes must lie within {kind}.domain, which is {(a, b)}.")
-        if len(np.unique(self.nodes)) < n:
-            raise ValueError(f"{kind}.nodes must all differ.")
         for end, condition in zip((a, b), checked_conditions(self.bc) or (), strict=False):
             if condition is not None and np.isinf(end):
                 raise ValueError(f"{kind}.bc has {condition} at {end}; give None for that end.")

@@ -159,6 +159,7 @@ def test_a_later_change_to_the_weight_changes_nothing():
         (lambda: hd.Hermite(10**9), ValueError, "at most 8192"),
         (lambda: hd.Fourier(8, (1, 1)), ValueError, "a < b"),
         (lambda: hd.Fourier(8, (0, np.nan)), ValueError, "a < b"),
+        (lambda: hd.Legendre(8, (1e16, 1e16 + 2)), ValueError, "must all differ"),
         (lambda: hd.Fourier(8, 6), TypeError, "domain must be a pair"),
         (lambda: hd.Legendre(8, (0, np.inf)), ValueError, "Hermite"),
         (lambda: hd.Legendre(8, bc=hd.Dirichlet()), TypeError, "bc must be a pair"),
