@@ -159,7 +159,7 @@ def _gibbs_distance(t: float, u: hd.TensorFunction) -> float:
         marginal = site * (bond @ marginal)
         log_z, marginal = log_z + math.log(marginal.sum()), marginal / marginal.sum()
     x = whole_grid(u.space) if is_small(u.space) else grid_points(u.space)
-    bonds = sum(np.cos(a - b) for a, b in zip(x[:-1], x[1:], strict=True))
+    bonds: Any = sum(np.cos(a - b) for a, b in zip(x[:-1], x[1:], strict=True))
     return log_distance(0.5 * (sum(map(np.cos, x)) + bonds) - log_z, x, u)
 
 

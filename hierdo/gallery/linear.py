@@ -57,9 +57,8 @@ def stiff(d: int = 3, n: int = 32, tree: hd.BinaryTree | None = None) -> Problem
     """
     space = hd.Space([hd.Fourier(n)] * size(d), tree)
     medium = 1 + hd.Term(0.9, [hd.Multiply(j, np.sin) for j in range(d)])
-    operator = hd.SeparableOperator()
-    for j in range(d):
-        operator += hd.Derivative(j) @ medium @ hd.Derivative(j)
+    fluxes = (hd.Derivative(j) @ medium @ hd.Derivative(j) for j in range(d))
+    operator = sum(fluxes, hd.SeparableOperator())
     start = hd.product(space, [1 + 0.5 * np.cos(space.bases[0].nodes)] * d)
     return Problem(f"stiff({d}, {n})", operator, start, _distance=_stiff_distance)
 

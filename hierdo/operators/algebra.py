@@ -66,7 +66,7 @@ def add(left: Operator, right: Operator) -> Operator:
 
 def total(operators: Iterable[Operator]) -> Operator:
     """The sum of any number of operators."""
-    return reduce(add, operators, SeparableOperator())
+    return reduce(add, operators, as_operator(0))
 
 
 def compose(outer: Operator, inner: Operator) -> Operator:

@@ -122,6 +122,12 @@ def _algebra(symbol: str, left: Any, right: Any) -> Operator:
 class BuiltIn(Operator):
     """An operator that binding understands, and that is applied by binding it."""
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # Binding evaluates equal operators once, and our equality cannot see a user's own state.
+        if not cls.__module__.startswith(f"{__package__}.") and "__eq__" not in vars(cls):
+            cls.__eq__, cls.__hash__ = object.__eq__, object.__hash__  # type: ignore[method-assign]
+
     def apply(self, t: float, u: TensorFunction) -> TensorFunction:
         """Return ``G(t, u)``, a tensor on the space of ``u``."""
         return self(u, t)

@@ -33,13 +33,10 @@ class SeparableOperator(BuiltIn):
         return self._rope.items()
 
     def __eq__(self, other: object) -> bool:
-        # A subclass may hold state that its terms do not show.
-        if type(self) is type(other) is SeparableOperator:
-            return self._rope == other._rope
-        return self is other
+        return type(other) is SeparableOperator and self.terms == other.terms
 
     def __hash__(self) -> int:
-        return hash(self._rope) if type(self) is SeparableOperator else id(self)
+        return hash(self.terms)
 
     def __repr__(self) -> str:
         return abridged(self.terms, " + ", "terms") or "0"

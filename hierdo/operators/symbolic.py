@@ -111,7 +111,7 @@ class _Splitter:
             for term in self.expanded(expression.args[0]):
                 symbols = frozenset(term.free_symbols)
                 groups[symbols] = groups.get(symbols, 0) + term
-            # A constant goes with a variable, as exp(-999) exp(999 x) is zero times infinity.
+            # A constant goes with a variable: apart, it would double the terms of a sine.
             constant = groups.pop(frozenset(), 0)
             if len(groups) > 1 and all(len(symbols) <= 1 for symbols in groups):
                 first, *others = groups.values()

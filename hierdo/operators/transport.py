@@ -123,5 +123,5 @@ def multiplication(entry: Any, name: str) -> Operator:
 def _may_multiply(entry: Operator) -> bool:
     """A user's own `Operator1D` is taken on trust."""
     return isinstance(entry, SeparableOperator) and not any(
-        isinstance(factor, Derivative) for term in entry.terms for factor in term.factors
+        type(factor) is Derivative for term in entry.terms for factor in term.factors
     )
