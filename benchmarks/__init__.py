@@ -1,0 +1,1 @@
+"""Benchmarks of hierdo. Each module runs from the checkout as ``python -m benchmarks.NAME``."""

@@ -1,0 +1,104 @@
+"""How time and memory grow with the number of variables, the rank and the grid."""
+
+import math
+import sys
+from collections.abc import Mapping
+from functools import partial
+
+import hierdo as hd
+
+from .command import run_parts
+from .measure import (
+    Report,
+    Run,
+    Setup,
+    accuracy_aside,
+    allocated_peak,
+    fixed_steps,
+    fresh,
+    in_turns,
+    random_train,
+    ready,
+    resident_peak,
+)
+
+PROPAGATORS = (hd.StepTruncation, hd.ProjectorSplitting)
+
+
+def _growth(setups: Mapping[int, Setup], repeats: int) -> float:
+    """The time of the second of two runs over that of the first."""
+    with accuracy_aside():
+        small, large = in_turns(setups, repeats).values()
+    return large.seconds / small.seconds
+
+
+def _exponent(setups: Mapping[int, Setup], repeats: int) -> float:
+    """The power of the size that the time of two runs follows."""
+    small, large = setups
+    return math.log(_growth(setups, repeats), large / small)
+
+
+def variables(report: Report, repeats: int) -> None:
+    for kind in PROPAGATORS:
+        setups = {d: fixed_steps(d, 8, steps=4, propagator=kind()) for d in (40, 400)}
+        figure = f"{kind.__name__} at rank 8, 400 variables over 40"
+        report.at_most(f"{figure}: time", _growth(setups, repeats), 12)
+        with accuracy_aside():
+            small, large = map(allocated_peak, setups.values())
+        report.at_most(f"{figure}: memory", large / small, 12)
+
+
+def thousand(report: Report, repeats: int) -> None:
+    """chain(1000) is long enough to need no repeats, so it runs once."""
+    options = {"tol": 1e-3, "progress": False}
+    small = in_turns({100: fresh(partial(hd.gallery.chain, 100), **options)}, repeats)[100]
+    problem = hd.gallery.chain(1000)
+    large = in_turns({1000: ready(problem.solve, **options)}, 1, warm_up=False)[1000]
+    errors = problem.errors(large.result)
+    report.note("chain(1000) at tol=1e-3: seconds", large.seconds)
+    report.at_most("chain(1000): time over chain(100)'s", large.seconds / small.seconds, 25)
+    for name, limit in {"mean": 1e-3, "covariance": 1e-3, "mass": 1e-9}.items():
+        report.at_most(f"chain(1000): error of the {name}", errors[name], limit)
+    report.at_most("chain(1000): peak GB of the process", resident_peak() / 1e9, 2)
+
+
+def binding(report: Report, repeats: int) -> None:
+    def bind(d: int) -> hd.Equation:
+        x = [0, *map(hd.Coordinate, range(d)), 0]
+        drift = [-0.1 * x[j] - x[j + 1] + 0.3 * x[j + 2] for j in range(d)]
+        return hd.Equation(hd.FokkerPlanck(drift, 0.5), hd.Space([hd.Fourier(40, (-6, 6))] * d))
+
+    growth = _growth({d: ready(bind, d) for d in (100, 1000)}, repeats)
+    report.at_most("Building and binding a chain, 1,000 variables over 100: time", growth, 12)
+
+
+def rank(report: Report, repeats: int) -> None:
+    for kind in PROPAGATORS:
+        for pair in ((4, 8), (32, 64)):
+            setups = {r: fixed_steps(8, r, steps=2, propagator=kind()) for r in pair}
+            figure = f"{kind.__name__}, rank {pair[0]} to {pair[1]}: power of the rank"
+            report.note(figure, _exponent(setups, repeats))
+
+
+def grid(report: Report, repeats: int) -> None:
+    for kind in PROPAGATORS:
+        setups = {n: fixed_steps(20, 8, steps=10, n=n, propagator=kind()) for n in (40, 160)}
+        figure = f"{kind.__name__} at rank 8, 40 points to 160: power of the points"
+        report.note(figure, _exponent(setups, repeats))
+
+
+def product(report: Report, repeats: int) -> None:
+    space = hd.Space([hd.Fourier(33)] * 8)
+
+    def setup(r: int) -> Run:
+        equation = hd.Equation(hd.Product(hd.Identity(), hd.Derivative(0)), space)
+        return partial(equation, 0.0, random_train(space, r), max_rank=r)
+
+    for pair in ((8, 16), (16, 32), (32, 64)):
+        power = _exponent({r: partial(setup, r) for r in pair}, repeats)
+        report.at_most(f"Rounded Product, rank {pair[0]} to {pair[1]}: power of the rank", power, 4)
+
+
+if __name__ == "__main__":
+    parts = (thousand, variables, binding, rank, grid, product)
+    sys.exit(run_parts("scaling", __doc__, {part.__name__: part for part in parts}))
