@@ -66,7 +66,7 @@ def field(
             ax.figure.colorbar(mesh, ax=ax, label=name)
     if fixed:
         parts = [f"{_name(j)} = {x:.3g}" for j, x in sorted(fixed.items())]
-        ax.set_title(", ".join(parts[:4] + ["..."] * (len(parts) > 4)))
+        ax.set_title(", ".join(parts[:3] + ["..."] * (len(parts) > 3)))
     return ax
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .. import checks
 from ..errors import import_extra
 from ..space import Space
+from ..trees import VARIABLE
 from .blocks import ldexp, rank_for, split_scale, svd
 from .building import check_space
 from .queries import full
@@ -38,7 +39,7 @@ def from_cores(space: Space, cores: Iterable[Any]) -> TreeTensor:
     result = {node: train.compress(place) for place, node in enumerate(train.nodes)}
     train.sort({node: node for node in train.nodes})
     for node in reversed(range(len(links))):
-        if links[node][3] < 0:
+        if links[node][VARIABLE] < 0:
             result[node] = train.merge(space.tree._spans[node][0], node)
     result[0] = np.tensordot(train.sites[0][:, :, 0], result[0], 1)
     ordered = [result[node] for node in range(len(links))]
@@ -52,7 +53,7 @@ def to_cores(u: TreeTensor) -> list[np.ndarray]:
     for node, (left, right, _, variable) in enumerate(links):
         if variable < 0:
             train.split(u.space.tree._spans[node][0], cores[node], left, right)
-    train.sort({node: links[node][3] for node in train.nodes})
+    train.sort({node: links[node][VARIABLE] for node in train.nodes})
     train.move_centre(0)
     # Every core takes an equal share of the scale, so that none overflows.
     marks = np.arange(u.space.d + 1) * (u._exponent + train.exponent) // u.space.d

@@ -58,7 +58,9 @@ def qmc_modes(
     basis = space.bases[variable]
 
     def fibres(part: slice) -> list[np.ndarray]:
-        return [basis.nodes if j == variable else points[j, part, None] for j in range(space.d)]
+        chosen = points[:, part, None]
+        nodes = np.broadcast_to(basis.nodes, (chosen.shape[1], basis.n))
+        return [nodes if j == variable else chosen[j] for j in range(space.d)]
 
     values, exponent = split_scale(call_in_batches(f, fibres, samples, space.d * basis.n))
     top = log_weights.max()

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import checks
 from ..bases.base import Basis1D
-from ..trees import BinaryTree
+from ..trees import VARIABLE, BinaryTree
 from .blocks import join_rows, ldexp, split_row_scales, split_scale
 from .sampling import check_grid
 from .subspaces import Subspace
@@ -28,7 +28,7 @@ def contract_rows(
     exponents = np.zeros(1, dtype=np.int64)
 
     def take(node: int) -> np.ndarray:
-        return waiting.pop(node) if node in waiting else leaf_rows(node, links[node][3])
+        return waiting.pop(node) if node in waiting else leaf_rows(node, links[node][VARIABLE])
 
     for node in reversed(range(len(links))):
         left, right, _, variable = links[node]

@@ -2,7 +2,7 @@
 
 Going up the tree, each node samples the function on a block. Its rows are all pairs of its
 children's pivots, and its columns are some points of the other variables. The block's leading
-singular vectors are the node's modes, and the rows on which they are best determined become its
+singular vectors are the node's modes, and rows on which they are well determined become its
 pivots. This is Nouy's higher-order principal component analysis, but for the columns: most of
 them are the pivots of an earlier approximation, as in the TT-cross of Oseledets and Tyrtyshnikov.
 
@@ -10,7 +10,6 @@ Tensors here are orthonormal in the quadrature of `root_weights`, which has no d
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ..space import Space
+from ..trees import VARIABLE
 from .blocks import EPSILON, left_singular, rank_for, split_row_scales, split_scale
 from .oracles import Oracle
 from .tree_tensor import TreeTensor
@@ -31,12 +31,20 @@ def root_weights(space: Space) -> list[np.ndarray]:
 
 
 class _Pivots(NamedTuple):
-    """Some partial points, and a node's modes there."""
+    """Some partial points, and orthonormal modes there: unit rows times ``2**logs``.
+
+    In many variables the rows' lengths span hundreds of orders. Pivots are chosen by direction
+    alone, for by size they would crowd on the highest peak and miss where the norm lies.
+    """
 
     points: np.ndarray
-    values: np.ndarray  # (points, modes), times 2**exponent
-    weights: np.ndarray  # roots of the points' quadrature weights, up to a common factor
-    exponent: int = 0
+    directions: np.ndarray
+    logs: np.ndarray
+
+    @staticmethod
+    def of(points: np.ndarray, rows: np.ndarray, logs: np.ndarray) -> "_Pivots":
+        lengths = np.linalg.norm(rows, axis=1)
+        return _Pivots(points, rows / lengths[:, None], logs + np.log2(lengths))
 
 
 @dataclass
@@ -66,190 +74,171 @@ class Sweep:
     generator: np.random.Generator
     capped: bool = False
 
+    def __post_init__(self) -> None:
+        self.links = self.oracle.space.tree._links.tolist()
+        self.roots = root_weights(self.oracle.space)
+
     def run(self) -> TreeTensor:
         """Sample the function, and return its interpolant."""
-        oracle, space = self.oracle, self.oracle.space
-        links, weights = space.tree._links.tolist(), root_weights(space)
-        columns = self._columns(links, weights)
-        volumes = np.log2([weights[j] @ weights[j] for j in space.tree._layout[0]])
-        before = np.concatenate([[0], np.cumsum(volumes)])
+        space, columns = self.oracle.space, self._columns()
+        volumes = [math.log2(self.roots[j] @ self.roots[j]) for j in space.tree._layout[0]]
+        before = np.cumsum([0, *volumes])
         cores: dict[int, np.ndarray] = {}
         pivots: dict[int, _Pivots] = {}
-        for node in reversed(range(len(links))):
-            left, right, _, j = links[node]
-            if j >= 0:
-                below, inside, maps = [], [oracle.leaf(node, j)], [weights[j]]
-            else:
-                below = [pivots.pop(left), pivots.pop(right)]
-                inside = [child.points for child in below]
-                maps = [np.linalg.inv(c.weights[:, None] * c.values) * c.weights for c in below]
-            shape = (*map(len, inside), 1)[:2]
-            exponent = -sum(child.exponent for child in below)
+        for node in reversed(range(len(self.links))):
+            left, right, _, j = self.links[node]
+            below = [pivots.pop(left), pivots.pop(right)] if j < 0 else []
+            block = _Block(self.oracle, node, below, self.roots)
             if node == 0:
-                values, shift = split_scale(oracle.block(0, inside, oracle.outside_root()))
-                cores[0] = _coefficients(maps, values).reshape(1, *shape)
+                root, logs, _ = block.sample(self.oracle.outside_root())
+                cores[0] = root.reshape(1, *block.shape) * 2 ** (logs[0] % 1)
                 break
             start, stop = space.tree._spans[node]
-            nested, probes = columns.pop(node)
-            odds = np.full(
-                len(nested.points) + len(probes), -(before[-1] - before[stop] + before[start]) / 2
-            )
-            odds[: len(nested.points)] = (
-                np.log2(np.linalg.norm(nested.values, axis=1)) + nested.exponent
-            )
-            outside = np.concatenate([nested.points, probes])
-            modes = self._modes(
-                node, inside, maps, outside, len(nested.points), odds + self.log_norm - exponent
-            )
-            cores[node] = modes.T.reshape(-1, *shape)
-            pivots[node] = self._inner_pivots(
-                node, j, cores[node], below, weights, _independent_rows
-            )
-        ordered = [cores[node] for node in range(len(links))]
-        return TreeTensor._build(space, ordered, exponent + shift)
+            outside_volume = before[-1] - before[stop] + before[start]
+            modes = self._modes(block, *columns.pop(node), -outside_volume / 2)
+            cores[node] = modes.T.reshape(-1, *block.shape)
+            pivots[node] = self._pivots_inside(node, cores[node], below, spare=False)
+        ordered = [cores[node] for node in range(len(self.links))]
+        return TreeTensor._build(space, ordered, math.floor(logs[0]))
 
-    def _inner_pivots(
-        self,
-        node: int,
-        j: int,
-        core: np.ndarray,
-        below: list[_Pivots],
-        weights: list[np.ndarray],
-        choose: Callable[[np.ndarray], np.ndarray],
-    ) -> _Pivots:
-        """As many points inside a node as it has modes, chosen to interpolate them stably."""
-        if j >= 0:
-            rows = choose(core[:, :, 0].T)
-            values = core[:, rows, 0].T / weights[j][rows, None]
-            return _Pivots(self.oracle.leaf(node, j)[rows], values, weights[j][rows])
-        first, second = below
-        values, both = _pairs(core, first, second)
-        rows = choose(both[:, None] * values)
-        a, b = np.divmod(rows, len(second.points))
-        values, shift = split_scale(values[rows])
-        points = self.oracle.join(node, first.points[a], second.points[b])
-        exponent = first.exponent + second.exponent + shift
-        return _Pivots(points, values, both[rows] / both[rows].max(), exponent)
-
-    def _columns(
-        self, links: list[list[int]], weights: list[np.ndarray]
-    ) -> dict[int, tuple[_Pivots, np.ndarray]]:
-        """For each node, the points outside it: the guide's pivots and a few more; the probes."""
-        oracle, cores = self.oracle, self.guide._cores
+    def _columns(self) -> dict[int, tuple[_Pivots, np.ndarray]]:
+        """For each node, points outside it: the guide's pivots and some spare; the whole points."""
+        oracle, links, cores = self.oracle, self.links, self.guide._cores
         whole = np.concatenate([self.peaks, self.probes])
         inner: dict[int, _Pivots] = {}
-        probes: dict[int, np.ndarray] = {}
+        parts: dict[int, np.ndarray] = {}
         for node in range(len(links) - 1, 0, -1):
             left, right, _, j = links[node]
-            below = [inner[left], inner[right]] if j < 0 else []
-            inner[node] = self._inner_pivots(
-                node, j, cores[node], below, weights, self._oversampled_rows
-            )
             if j >= 0:
-                probes[node] = oracle.leaf(node, j)[whole[:, j]]
+                below, parts[node] = [], oracle.leaf(node, j)[whole[:, j]]
             else:
-                probes[node] = oracle.join(node, probes[left], probes[right])
+                below = [inner[left], inner[right]]
+                parts[node] = oracle.join(node, parts[left], parts[right])
+            inner[node] = self._pivots_inside(node, cores[node], below, spare=True)
         nothing = oracle.outside_root()
         columns = {
-            0: (_Pivots(nothing, np.ones((1, 1)), np.ones(1)), nothing.repeat(len(whole), 0))
+            0: (_Pivots(nothing, np.ones((1, 1)), np.zeros(1)), nothing.repeat(len(whole), 0))
         }
         # What multiplies a node's modes is `triangles[node]` applied to orthonormal functions.
         triangles = {0: np.ones((1, 1))}
         for node, (left, right, _, j) in enumerate(links):
             if j >= 0:
                 continue
-            outer, outer_probes = columns[node]
+            outer, outer_parts = columns[node]
             core = np.tensordot(triangles.pop(node), cores[node], 1)
             for side, (child, other) in enumerate([(left, right), (right, left)]):
-                turned = core if side else core.transpose(0, 2, 1)
+                turned, sibling = core if side else core.transpose(0, 2, 1), inner.pop(other)
                 q, triangles[child] = np.linalg.qr(turned.reshape(-1, turned.shape[2]))
-                sibling = inner.pop(other)
-                values, both = _pairs(q.T.reshape(-1, *turned.shape[:2]), outer, sibling)
-                rows = self._oversampled_rows(both[:, None] * values)
-                a, b = np.divmod(rows, len(sibling.points))
+                modes = q.T.reshape(-1, *turned.shape[:2])
+                a, b, rows = self._choose_pairs(modes, outer, sibling, spare=True)
                 points = oracle.descend(
                     node,
                     side,
-                    np.concatenate([outer.points[a], outer_probes]),
-                    np.concatenate([sibling.points[b], probes.pop(other)]),
+                    np.concatenate([outer.points[a], outer_parts]),
+                    np.concatenate([sibling.points[b], parts.pop(other)]),
                 )
-                values, shift = split_scale(values[rows])
-                exponent = outer.exponent + sibling.exponent + shift
-                nested = _Pivots(
-                    points[: len(rows)], values, both[rows] / both[rows].max(), exponent
-                )
-                columns[child] = nested, points[len(rows) :]
+                nested = _Pivots.of(points[: len(a)], rows, outer.logs[a] + sibling.logs[b])
+                columns[child] = nested, points[len(a) :]
         return columns
 
-    def _oversampled_rows(self, matrix: np.ndarray) -> np.ndarray:
-        """The independent rows, and some others at random.
-
-        Long rows are favoured only mildly: new modes show first in the tails of the known ones.
-        """
-        rank, lengths = matrix.shape[1], np.linalg.norm(matrix, axis=1)
-        keys = np.sqrt(lengths) / self.generator.exponential(size=len(matrix))
-        keys[lengths <= self.cut * lengths.max()] = 0
-        keys[_independent_rows(matrix)] = np.inf
-        count = min(np.count_nonzero(keys), rank + self.effort * (_SPARE + rank // 4))
-        return np.argsort(-keys, kind="stable")[:count]
-
     def _modes(
-        self,
-        node: int,
-        inside: list[np.ndarray],
-        maps: list[np.ndarray],
-        outside: np.ndarray,
-        known: int,
-        floors: np.ndarray,
+        self, block: "_Block", nested: _Pivots, probes: np.ndarray, even: float
     ) -> np.ndarray:
         """A node's modes as orthonormal columns, from as many probes as it takes to find them all.
 
-        Each column is scaled by the odds of drawing it, so that the block's singular values
-        estimate the function's own. ``2**level`` is the length of an average column.
+        Each column is divided by the root of the density that it was drawn from, so that the
+        singular values estimate the function's own. That root is ``2**even`` for a probe, and the
+        length of the guide's modes for a nested point; or the column's length, if that is more.
         """
-        used = known + len(self.peaks) + self.effort * (2 * _SPARE + known // 8)
-        values = self.oracle.block(node, inside, outside[:used])
+        known, outside = len(nested.points), np.concatenate([nested.points, probes])
+        floors = self.log_norm + np.concatenate([nested.logs, np.full(len(probes), even)])
+        wanted = known + len(self.peaks) + self.effort * (2 * _SPARE + known // 8)
+        columns, logs, noise = block.sample(outside[:wanted])
         while True:
-            rows, shifts = split_row_scales(values.T)
-            block = _coefficients(maps, rows.T)
             with np.errstate(divide="ignore"):
-                lengths = np.log2(np.linalg.norm(block, axis=0)) + shifts
-            scales = np.maximum(lengths, floors[:used])
-            scales[known:] += math.log2(max(len(scales) - known, 1)) / 2
-            factors = np.exp2(shifts - np.where(np.isfinite(lengths), scales, np.inf))
-            modes, spectrum = left_singular(block * factors)
-            # Rounding errors in the values, once through the maps, must not pass for modes.
-            gains = [np.linalg.norm(np.atleast_2d(matrix), axis=0) for matrix in maps]
-            gain = gains[0] if len(gains) == 1 else np.outer(*gains).ravel()
-            noise = 4 * EPSILON * np.linalg.norm(gain[:, None] * rows.T * factors)
-            rank = rank_for(spectrum, max(self.cut * np.linalg.norm(spectrum), noise))
-            self.capped |= rank > self.max_rank
-            if rank >= min(self.max_rank, len(block)) or rank + _SPARE <= len(scales):
-                break
-            if used >= len(outside):
-                break
-            more = outside[used : used + max(2 * _SPARE, rank // 2)]
-            values = np.concatenate([values, self.oracle.block(node, inside, more)], axis=1)
-            used += len(more)
-        return modes[:, : min(rank, self.max_rank)]
+                lengths = np.log2(np.linalg.norm(columns, axis=0)) + logs
+            scales = np.where(lengths > -np.inf, np.maximum(lengths, floors[: len(logs)]), np.inf)
+            factors = np.exp2(logs - scales)
+            factors[known:] /= math.sqrt(max(len(logs) - known, 1))
+            modes, spectrum = left_singular(columns * factors)
+            error = max(self.cut * np.linalg.norm(spectrum), np.linalg.norm(noise * factors))
+            rank = rank_for(spectrum, float(error))
+            full = rank >= min(self.max_rank, len(columns))
+            if full or rank + _SPARE <= len(logs) or len(logs) == len(outside):
+                self.capped |= rank > self.max_rank
+                return modes[:, : min(rank, self.max_rank)]
+            more = block.sample(outside[len(logs) :][: max(2 * _SPARE, rank // 2)])
+            columns, logs, noise = map(np.hstack, zip((columns, logs, noise), more, strict=True))
+
+    def _pivots_inside(
+        self, node: int, core: np.ndarray, below: list[_Pivots], spare: bool
+    ) -> _Pivots:
+        """Points inside a node at which to interpolate the modes of this core."""
+        if below:
+            left, right = below
+            a, b, rows = self._choose_pairs(core, left, right, spare)
+            points = self.oracle.join(node, left.points[a], right.points[b])
+            return _Pivots.of(points, rows, left.logs[a] + right.logs[b])
+        j, rows = self.links[node][VARIABLE], core[:, :, 0].T
+        chosen = self._choose(rows, spare)
+        points = self.oracle.leaf(node, j)[chosen]
+        return _Pivots.of(points, rows[chosen], -np.log2(self.roots[j][chosen]))
+
+    def _choose_pairs(
+        self, core: np.ndarray, first: _Pivots, second: _Pivots, spare: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Pivots among the pairs of two sets: the numbers in each set, and the modes there."""
+        rows = (first.directions @ core @ second.directions.T).reshape(len(core), -1).T
+        chosen = self._choose(rows, spare)
+        return *np.divmod(chosen, len(second.points)), rows[chosen]
+
+    def _choose(self, rows: np.ndarray, spare: bool) -> np.ndarray:
+        """The rows of a square submatrix of large volume, by pivoted QR, and maybe a few more.
+
+        Mild random factors keep the pivots off the exact peak in every variable, which is no
+        typical point. Spare rows are drawn almost evenly, since new modes show first
+        in the tails of the known ones.
+        """
+        rank, luck = rows.shape[1], 1 / self.generator.exponential(size=len(rows))
+        (geqp3,) = get_lapack_funcs(["geqp3"], [rows])
+        chosen = geqp3(rows.T * luck**0.25)[1][:rank] - 1
+        if not spare:
+            return chosen
+        lengths = np.linalg.norm(rows, axis=1)
+        keys = np.sqrt(lengths) * luck * (lengths > max(self.cut, EPSILON) * lengths.max())
+        keys[chosen] = np.inf
+        count = min(np.count_nonzero(keys), rank + self.effort * (_SPARE + rank // 4))
+        return np.argsort(-keys, kind="stable")[:count]
 
 
-def _pairs(core: np.ndarray, first: _Pivots, second: _Pivots) -> tuple[np.ndarray, np.ndarray]:
-    """The values ``(pairs, r)`` of a core's modes at all pairs of points, and their weights."""
-    values = first.values @ core @ second.values.T
-    return values.reshape(len(core), -1).T, np.outer(first.weights, second.weights).ravel()
+class _Block:
+    """The function along a node's rows, in a leaf's frame or in its children's modes."""
 
+    def __init__(
+        self, oracle: Oracle, node: int, below: list[_Pivots], roots: list[np.ndarray]
+    ) -> None:
+        self.oracle, self.node = oracle, node
+        self.inverses = [np.linalg.inv(child.directions) for child in below]
+        if below:
+            self.inside = [child.points for child in below]
+            self.shape = len(below[0].points), len(below[1].points)
+            self.logs = -np.add.outer(below[0].logs, below[1].logs).ravel()
+            self.gains = np.outer(*(np.linalg.norm(m, axis=0) for m in self.inverses)).ravel()
+        else:
+            j = int(oracle.space.tree._links[node, VARIABLE])
+            self.inside, self.shape = [oracle.leaf(node, j)], (len(roots[j]), 1)
+            self.logs, self.gains = np.log2(roots[j]), np.ones(len(roots[j]))
 
-def _coefficients(maps: list[np.ndarray], values: np.ndarray) -> np.ndarray:
-    """Columns of values in a leaf's frame, or in the products of two children's modes."""
-    if len(maps) == 1:
-        return maps[0][:, None] * values
-    first, second = maps
-    half = (first @ values.reshape(len(first), -1)).reshape(len(first), len(second), -1)
-    return (second @ half).reshape(values.shape)
+    def sample(self, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Columns of coefficients, the binary logarithms of their scales, and their noise.
 
-
-def _independent_rows(matrix: np.ndarray) -> np.ndarray:
-    """The rows of a square submatrix of nearly the largest volume, by pivoted QR."""
-    (geqp3,) = get_lapack_funcs(["geqp3"], [matrix])
-    return geqp3(matrix.T)[1][: matrix.shape[1]] - 1
+        The noise is what the values' rounding errors become, and must not pass for modes.
+        """
+        rows, shifts = split_row_scales(self.oracle.block(self.node, self.inside, outside).T)
+        top = self.logs.max()
+        rows, more = split_row_scales(rows * np.exp2(self.logs - top))
+        noise = 4 * EPSILON * np.linalg.norm(rows * self.gains, axis=1)
+        if self.inverses:
+            first, second = self.inverses
+            rows = (first @ rows.reshape(-1, *self.shape) @ second.T).reshape(rows.shape)
+        return rows.T, shifts + more + top, noise
