@@ -13,10 +13,12 @@ node gets the ``overlaps (m, kets)`` of its modes with its kets. On the way down
 import numpy as np
 
 from .compile import inner, kernel
-from .environments import WITHIN, TreeOperatorArrays
+from .environments import WITHIN
 from .linalg import PLAIN, TRANSPOSED, Array, assign, axpy, conjugate, gemm, lq, matmul
 from .packing import LEFT, PARENT, RIGHT, unpack
 from .small import dual_rows, substitute
+
+Four = tuple[Array, Array, Array, Array]
 
 MODES, POINTS, START, RUNS = 0, 1, 2, 3
 
@@ -33,6 +35,13 @@ def family_bounds(table: Array, runs: Array, branch: int) -> Array:
 
 
 @inner
+def _rows_of(node: int, operator: Four) -> tuple[Array, Array]:
+    """The node's entries of the operator, and their values."""
+    entries, values, starts, _ = operator
+    return entries[starts[node] : starts[node + 1]], values[starts[node] : starts[node + 1]]
+
+
+@inner
 def join_overlaps(
     entries: Array, values: Array, bounds: Array, w: Array, left: Array, right: Array, out: Array,
     width: int,
@@ -43,10 +52,10 @@ def join_overlaps(
         total = np.zeros((width, pairs), out.dtype)
         for i in range(bounds[k], bounds[k + 1]):
             for e in range(values.size):
-                factor, row = values[e] * w[i], total[entries[e, 0]]
-                a, b = left[i, entries[e, 1] * pairs :], right[i, entries[e, 2] * pairs :]
-                for j in range(pairs):
-                    row[j] += factor * a[j] * b[j]
+                factor, p = values[e] * w[i], entries[e, 0]
+                a, b = np.uint64(entries[e, 1] * pairs), np.uint64(entries[e, 2] * pairs)
+                for j in range(np.uint64(pairs)):
+                    total[p, j] += factor * left[i, a + j] * right[i, b + j]
         for p in range(width):
             for other in range(modes):
                 for j in range(bounds[other], bounds[other + 1]):
@@ -69,22 +78,24 @@ def _join_driver(
 
 @inner
 def _leaf_kets(
-    entries: Array, values: Array, stack: Array, modes: Array, core: Array, width: int
-) -> Array:
-    """The kets of a leaf, as rows."""
-    n = stack.shape[1]
-    m = modes.size // n
-    kets = np.zeros((width * m + core.shape[0], n), modes.dtype)
-    flat = kets.ravel()
-    for a in range(stack.shape[0]):
-        applied = modes
-        if a > 0:
-            applied = matmul(PLAIN, TRANSPOSED, m, n, n, modes, stack[a].ravel()).ravel()
+    entries: Array, values: Array, matrices: Four, node: int, modes: Array, m: int, kets: Array
+) -> None:
+    """Add the operator's kets of a leaf to the rows of ``kets``."""
+    data, first, places, scales = matrices
+    n, flat = kets.shape[1], kets.ravel()
+    applied = np.empty(m * n, modes.dtype)
+    for a in range(first[node + 1] - first[node]):
+        number = first[node] + a
+        matrix = data[places[number, 0] :]
+        if places[number, 1]:
+            for i in range(m):
+                for j in range(n):
+                    applied[np.uint64(i * n + j)] = matrix[j] * modes[np.uint64(i * n + j)]
+        else:
+            gemm(PLAIN, PLAIN, m, n, n, 1.0, modes, matrix, 0.0, applied)
         for e in range(values.size):
             if entries[e, 1] == a:
-                axpy(values[e], applied, flat[entries[e, 0] * m * n :])
-    assign(core.ravel(), flat[width * m * n :])
-    return kets
+                axpy(values[e] * scales[number], applied, flat[entries[e, 0] * m * n :])
 
 
 @inner
@@ -111,10 +122,10 @@ def _drive(
     """Contract a mode's driving with one dual mode of the other side, for the child on ``leg``."""
     pairs = spread.shape[1]
     for e in range(values.size):
-        factor, row = values[e] * scale, spread[entries[e, 0]]
-        source, target = duals[entries[e, 3 - leg] * pairs :], out[entries[e, leg] * pairs :]
-        for j in range(pairs):
-            target[j] += factor * row[j] * source[j]
+        factor, p = values[e] * scale, entries[e, 0]
+        source, target = np.uint64(entries[e, 3 - leg] * pairs), np.uint64(entries[e, leg] * pairs)
+        for j in range(np.uint64(pairs)):
+            out[target + j] += factor * spread[p, j] * duals[source + j]
     a, b = block.shape
     for p in range(a):
         for q in range(b):
@@ -159,7 +170,7 @@ def _keep_biorthogonal(
 @kernel
 def nested_slope(
     links: Array, table: Array, runs: Array, data: Array, weights: Array,
-    operator: TreeOperatorArrays, driver_data: Array, driver_shapes: Array, gauge: int,
+    operator: Four, matrices: Four, driver_data: Array, driver_shapes: Array, gauge: int,
     turning: Array, h: float,
 ) -> Array:  # fmt: skip
     """The time derivative of ``data`` at fixed weights, under ``u_t = operator u + driver``.
@@ -168,10 +179,11 @@ def nested_slope(
     ``dL = (I - L L^+) N R^+``, with the true dual bases ``L^+`` and ``R^+``: nothing is assumed
     to be orthonormal. These derivatives drive the families of the next level.
 
+    ``operator`` is a tree operator without its stacks, which ``matrices`` holds instead.
     ``turning (pairs, largest family)`` is written with ``CHOOSE_PAIRS`` and read with ``BO_GAUGE``.
     """
-    entries, values, starts, widths, stack_data, stack_shapes = operator
-    stacks, driver = unpack(stack_data, stack_shapes), unpack(driver_data, driver_shapes)
+    widths = operator[3]
+    driver = unpack(driver_data, driver_shapes)
     root = np.zeros((1, widths[0] + driver_shapes[0, 0]), data.dtype)
     root[0, WITHIN] = 1.0
     if driver_shapes[0, 0]:
@@ -184,15 +196,14 @@ def nested_slope(
 
     for node in range(len(links) - 1, -1, -1):
         m, n, at = table[node, MODES], table[node, POINTS], table[node, START]
-        mine, factors = (
-            entries[starts[node] : starts[node + 1]],
-            values[starts[node] : starts[node + 1]],
-        )
+        mine, factors = _rows_of(node, operator)
         out = np.zeros((m, widths[node] * m + driver_shapes[node, 0]), data.dtype)
         if n > 0:
             modes = data[at : at + m * n]
-            kets[node] = _leaf_kets(mine, factors, stacks[node], modes, driver[node], widths[node])
+            kets[node] = np.zeros((out.shape[1], n), data.dtype)
             flat = kets[node].ravel()
+            _leaf_kets(mine, factors, matrices, node, modes, m, kets[node])
+            assign(driver[node].ravel(), flat[widths[node] * m * n :])
             gemm(
                 PLAIN, TRANSPOSED, m, out.shape[1], n, 1.0, conjugate(modes), flat, 0.0, out.ravel()
             )
@@ -224,10 +235,7 @@ def nested_slope(
                 slope[at:],
             )
             continue
-        mine, factors = (
-            entries[starts[node] : starts[node + 1]],
-            values[starts[node] : starts[node + 1]],
-        )
+        mine, factors = _rows_of(node, operator)
         lnode, rnode = links[node, LEFT], links[node, RIGHT]
         bounds, w, pairs = family_bounds(table, runs, node), weights[at:], table[lnode, MODES]
         above = table[links[node, PARENT], START] if node else weights.size
@@ -247,10 +255,9 @@ def nested_slope(
             lduals = np.empty((count, lkets), data.dtype)
             rduals = np.empty((count, rkets), data.dtype)
             dual_rows(overlaps[lnode], start, stop, lfloors, lduals.ravel())
-            if table[rnode, POINTS] > 0 and count > 1:
+            independence = dual_rows(overlaps[rnode], start, stop, rfloors, rduals.ravel())
+            if independence < 0.1 and table[rnode, POINTS] > 0:
                 _leaf_duals(kets[rnode], start, stop, rfloors, rduals.ravel())
-            else:
-                dual_rows(overlaps[rnode], start, stop, rfloors, rduals.ravel())
 
             for p in range(widths[node]):
                 for other in range(m):

@@ -77,10 +77,18 @@ def _unit_modes(
 
 
 @inner
-def _power(u: Array, s: Array, exponent: float) -> Array:
-    """``U diag(s)**exponent U^H``, flat, leaving out eigenvalues at the level of roundoff."""
-    count = s.size
-    scaled = np.empty((count, count), u.dtype)
+def _power(gram: Array, exponent: float) -> Array:
+    """A power of a Gram matrix, flat, without its eigenvalues at the level of roundoff."""
+    count = gram.shape[0]
+    scaled = np.empty((count, count), gram.dtype)
+    drift = 0.0
+    for i in range(count):
+        for j in range(count):
+            scaled[i, j] = (i == j) + exponent * (gram[i, j] - (i == j))
+            drift += abs(gram[i, j] - (i == j))
+    if drift < 1e-8:  # as after most steps: the linear term is exact
+        return scaled.ravel()
+    u, s, _ = svd(gram.ravel(), count, count, True)
     for j in range(count):
         factor = 0.0 if s[j] <= 1e-15 * s[0] else s[j] ** exponent
         for i in range(count):
@@ -151,9 +159,8 @@ def restore_nested(
                     x[i * pairs + j] *= 0.0 if start <= j < stop else target[j] * scale
                 x[i * pairs + start + i] = 1.0 if mixed == 0 else rows[k, k]
             y, gram = _overlaps(x, count, grams[lnode])
-            u, s, _ = svd(gram.ravel(), count, count, True)
             # Of all orthonormal bases, Loewdin's is the nearest, and adds no rotation.
-            factor = _power(u, s, -0.5 if orthonormal else -1.0)
+            factor = _power(gram, -0.5 if orthonormal else -1.0)
             if orthonormal:
                 x = matmul(TRANSPOSED, PLAIN, count, pairs, count, factor, x).ravel()
 

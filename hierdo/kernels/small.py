@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .compile import inner, kernel
-from .linalg import Array, axpy, rescale
+from .linalg import Array
 
 _JITTER = 4e-16
 _SWEEPS = 30
@@ -18,20 +18,27 @@ def substitute(lower: Array, rows: Array, adjoint: bool) -> None:
     width = rows.size // count
     for step in range(count):
         i = count - 1 - step if adjoint else step
-        row = rows[i * width : (i + 1) * width]
+        row = np.uint64(i * width)
         for j in range(i + 1 if adjoint else 0, count if adjoint else i):
             factor = lower[j, i].conjugate() if adjoint else lower[i, j]
-            axpy(-factor, rows[j * width : (j + 1) * width], row)
-        rescale(1.0 / lower[i, i].real, row)
+            other = np.uint64(j * width)
+            for k in range(np.uint64(width)):
+                rows[row + k] -= factor * rows[other + k]
+        scale = 1.0 / lower[i, i].real
+        for k in range(np.uint64(width)):
+            rows[row + k] *= scale
 
 
 @inner
-def dual_rows(overlaps: Array, start: int, stop: int, floors: Array, out: Array) -> None:
+def dual_rows(overlaps: Array, start: int, stop: int, floors: Array, out: Array) -> float:
     """Turn one family's rows of ``overlaps`` into those of its dual basis, in the flat ``out``.
 
     The first columns of ``overlaps`` are the Gram matrix ``G`` of the modes. The rows are
     multiplied by the inverse of the family's block of ``G + diag(floors)**2``.
+
+    Returns the least share of a mode's energy that lies outside the span of those before it.
     """
+    independence = 1.0
     count, width = stop - start, overlaps.shape[1]
     lower = np.empty((count, count), overlaps.dtype)
     for i in range(count):
@@ -44,10 +51,12 @@ def dual_rows(overlaps: Array, start: int, stop: int, floors: Array, out: Array)
             else:
                 floor = floors[start + i] ** 2 + i * _JITTER * overlaps[start + i, start + i].real
                 lower[i, i] = math.sqrt(max(value.real, 0.0) + floor)
+                independence = min(independence, value.real / overlaps[start + i, start + i].real)
         for j in range(width):
             out[i * width + j] = overlaps[start + i, j]
     substitute(lower, out, False)
     substitute(lower, out, True)
+    return independence
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.small import diagonalise
 from ..tensors.decomposition import Pairs, expand
 from ..tensors.expansion import Expansion
-from ..tensors.families import svd
+from ..tensors.families import ldexp, svd
 from ..tensors.tree_tensor import TreeTensor, pack
 from ..trees import LEFT, RIGHT
 from .flow import restore_tensor
@@ -44,6 +44,13 @@ def follow_expansion(
     ``threshold`` is relative, and spares the root's family. Returns the relative error too.
     """
     return expand(u, relative=threshold, turn=_Guide(u, earlier, biorthogonal))
+
+
+def redecompose(u: Expansion, threshold: float, biorthogonal: bool) -> Expansion:
+    """``u`` in its own gauge, without the singular values whose product is under the threshold."""
+    tensor = u.to_tensor()
+    largest = float(ldexp(tensor._root_norm * tensor._schmidt()[1][1][0], tensor._exponent))
+    return expand(tensor, min(threshold, largest / 2), turn=_Guide(tensor, u, biorthogonal))[0]
 
 
 class _Guide:

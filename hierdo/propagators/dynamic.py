@@ -1,6 +1,7 @@
 """The dynamically orthogonal and bi-orthogonal propagators of Dektor and Venturi."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..tensors.families import ldexp
 from ..tensors.tree_tensor import TreeTensor
 from ..trees import LEFT, RIGHT
 from .base import Propagator, Step, StepControl
-from .continuity import follow_expansion
+from .continuity import follow_expansion, redecompose
 from .enrichment import Enrichment, ExplicitRestart
 from .flow import NestedFlow, restore_expansion, restore_tensor
 from .ranks import faint_pairs, without_empty_modes
@@ -73,11 +74,13 @@ class _Dynamic(Propagator):
         """Advance ``u`` from ``t`` to ``t + h``."""
         # The solver merges a stop with an output time that differs from it by rounding.
         scheduled = any(abs(t - stop) <= 1e-6 * abs(h) for stop in self.stops())
-        keeps_ranks = control.tol is None and not scheduled and u.log_norm() > -np.inf
+        keeps_ranks = control.tol is None and not scheduled and u.log_norm() > -math.inf
         if isinstance(u, Expansion) and keeps_ranks:
             flow = NestedFlow(equation, u, self._biorthogonal, _EXACT, h)
             result = flow.restored(flow.integrate(RK4, t, h)[0])
-            return Step(self._drop_faint_pairs(result) if self.drop_below else result)
+            return Step(
+                self._drop_faint_pairs(result, self.drop_below) if self.drop_below else result
+            )
 
         stepper = TensorStep(
             equation, control, self._biorthogonal, self.enrich or ExplicitRestart()
@@ -90,27 +93,21 @@ class _Dynamic(Propagator):
         if not isinstance(u, Expansion):
             return step
         tensor = step.u.to_tensor()
-        threshold = _finest_detail(u, tensor) if control.tol is None else 1e-4 * control.tol
+        threshold = _finest_detail(u, tensor) if control.tol is None else 1e-3 * control.tol
         result, more = follow_expansion(tensor, u, self._biorthogonal, threshold)
         return Step(
             without_empty_modes(result), step.error, step.truncation + lost + more, step.memory
         )
 
-    def _drop_faint_pairs(self, u: Expansion) -> Expansion:
-        assert self.drop_below is not None
+    def _drop_faint_pairs(self, u: Expansion, bound: float) -> Expansion:
         if u.max_rank <= 1:
             return u
-        if (faint := faint_pairs(u, u._weights, self.drop_below)).any():
+        if (faint := faint_pairs(u, u._weights, bound)).any():
             u = u._without(faint)
-        if faint_pairs(u, u._singular_values, self.drop_below).any():
-            # The faint direction is spread over modes that have mixed, so split them again.
-            fresh = u.to_tensor().to_expansion()
-            fresh = fresh._without(faint_pairs(fresh, fresh._weights, self.drop_below))
-            if self._biorthogonal:
-                least = float(ldexp(self.drop_below / 2, -u._exponent)) / (u._sum_norm or 1.0)
-                fresh, _ = follow_expansion(fresh.to_tensor(), u, True, least)
-            return without_empty_modes(fresh)
-        return u
+        if not faint_pairs(u, u._singular_values, bound).any():
+            return u
+        # A faint direction is spread over modes that have mixed, so decompose again.
+        return without_empty_modes(redecompose(u, bound, self._biorthogonal))
 
     def _check_strategy(
         self, strategy: Enrichment, u: TensorFunction, control: StepControl
@@ -144,6 +141,9 @@ class _Dynamic(Propagator):
                     "Name fewer times, or refine the grid."
                 )
 
+    def _longest_step(self, memory: Mapping[str, np.ndarray]) -> float:
+        return float(memory["stable"][0]) if "stable" in memory else math.inf
+
     def _keeps_mass(self, control: StepControl) -> bool:
         return control.tol is not None
 
@@ -158,8 +158,8 @@ class DO(_Dynamic):
 
     In each family the left modes are orthonormal and move only out of their own span, and the
     right modes carry the amplitude. With ``dt`` alone this is the paper's scheme, RK4 at constant
-    rank. With ``tol``, steps adapt by the Dormand-Prince pair, and modes come and go at every level.
-    The scheme is explicit, so a stiff equation needs short steps.
+    rank. With ``tol``, steps adapt by the Dormand-Prince pair, and modes come and go at every
+    level. The scheme is explicit, so a stiff equation needs short steps.
 
     Args:
         drop_below: Remove a mode once the product of the singular values on its way from the root

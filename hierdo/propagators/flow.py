@@ -1,4 +1,4 @@
-"""The DO and BO equations at constant rank, as an ordinary differential equation on a flat array."""
+"""The DO and BO equations at constant rank, as an ODE on a flat array."""
 
 import functools
 import math
@@ -15,11 +15,13 @@ from ..tensors.expansion import Expansion
 from ..tensors.families import ldexp
 from ..tensors.tree_tensor import TreeTensor, pack, unpack
 from ..trees import LEFT, RIGHT, VARIABLE
+from .leaf_matrices import leaf_matrices
 from .tableaus import Tableau
 
 NOISE = 1e-14
 """The relative singular value below which nothing is ever inverted."""
 
+_POWER_STEPS = 12
 _LOSSLESS = 2e-7  # the least loss that restore_nested can tell from none
 
 
@@ -41,7 +43,7 @@ class Flow(ABC):
         self.tol = tol
         self.links = u.space.tree._links
         self.exponent = u._exponent
-        self.start = u._data.astype(complex) if equation._linear.is_complex else u._data
+        self.start = u._data  # a complex slope makes the state complex
 
     @abstractmethod
     def function(self, state: np.ndarray) -> TreeTensor | Expansion:
@@ -64,7 +66,8 @@ class Flow(ABC):
                 scale = float(ldexp(1.0, rest._exponent - self.exponent))
                 driver = rest._with_root(_finite(rest._root * scale), self.exponent)
                 state = state.astype(np.result_type(state, driver._data), copy=False)
-        return self._slope(state, self.equation._linear.at(t, state.dtype), driver)
+        operator = self.equation._linear.at(t, state.dtype)
+        return self._slope(state.astype(operator[1].dtype, copy=False), operator, driver)
 
     def integrate(
         self, tableau: Tableau, t: float, h: float
@@ -108,9 +111,10 @@ class NestedFlow(Flow):
         families, gauge = self.u._families, self.gauge
         if self.biorthogonal:
             self.gauge = nested.BO_GAUGE
+        matrices = leaf_matrices(self.equation._linear, *operator[4:])
         expansion = self.links, families.table, families.runs, state, self.u._weights
         slope: np.ndarray = nested.nested_slope(
-            *expansion, operator, *further, gauge, self.turning, self.h
+            *expansion, operator[:4], matrices, *further, gauge, self.turning, self.h
         )
         return slope
 
@@ -118,7 +122,7 @@ class NestedFlow(Flow):
 class TangentFlow(Flow):
     """The projection of an equation on the tangent space of a `TreeTensor`.
 
-    Turning the modes of a tree tensor costs no accuracy, so BO steps in the DO gauge and turns back.
+    Turning a tree tensor's modes costs no accuracy, so BO steps in the DO gauge and turns back.
 
     Args:
         cutoff: Relative singular values below it are not inverted in full.
@@ -146,9 +150,33 @@ class TangentFlow(Flow):
         return restore_tensor(raw, self.biorthogonal)
 
     def velocity(self, t: float) -> TreeTensor:
-        """The time derivative that the modes' equations give to the start, of twice its rank."""
+        """The time derivative that the modes' equations give to the start."""
+        return self._tangent(_finite(self.slope(t, self.start)))
+
+    def stiffest(self, t: float) -> complex:
+        """The largest eigenvalue of the linear terms on the tangent space, by power iteration."""
+        operator = self.equation._linear.at(t, self.start.dtype)
+        start = self.start.astype(operator[1].dtype, copy=False)
+        tensor = self.links, start, self.u._shapes
+        noise = np.random.default_rng(0).standard_normal(start.size)
+        before = after = self._tangent(noise.astype(start.dtype))
+        growth = 0.0
+        for _ in range(_POWER_STEPS):
+            before = TreeTensor(after.space, after._data, after._shapes, self.exponent)
+            image = tangent.tangent_slope(
+                *tensor, operator, before._data, before._shapes, self.cutoff
+            )
+            after = self._tangent(_finite(image))
+            growth = before._relative_size(after)
+            if growth == 0:
+                return 0.0
+        # The angle between a vector and its image tells decay from oscillation.
+        cosine = 1 - before._distance(after._scaled(1 / growth)) ** 2 / 2
+        return growth * complex(cosine, math.sqrt(max(0.0, 1 - cosine**2)))
+
+    def _tangent(self, slope: np.ndarray) -> TreeTensor:
+        """The change of the function under a change of the start's cores, of twice its rank."""
         shapes = self.u._shapes
-        slope = _finite(self.slope(t, self.start))
         cores = []
         for node, (core, change) in enumerate(
             zip(unpack(self.start, shapes), unpack(slope, shapes), strict=True)
@@ -210,8 +238,8 @@ def restore_expansion(u: Expansion, biorthogonal: bool) -> Expansion:
 def _combine(
     start: np.ndarray, h: float, row: tuple[float, ...], slopes: list[np.ndarray]
 ) -> np.ndarray:
-    total = sum((h * weight) * slope for weight, slope in zip(row, slopes, strict=True) if weight)
-    return start + total
+    terms = [(h * weight) * slope for weight, slope in zip(row, slopes, strict=True) if weight]
+    return start + sum(terms[1:], terms[0])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

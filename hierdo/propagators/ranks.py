@@ -30,7 +30,7 @@ def leading_pair(u: TreeTensor, missed: TreeTensor) -> TreeTensor | None:
 
 
 def keep_modes(u: TreeTensor, least: float, at_least: np.ndarray | int = 1) -> TreeTensor:
-    """Drop the singular values under ``least``, relative to the norm, but keep some at each node."""
+    """Drop the relative singular values under ``least``, but keep some at each node."""
     schmidt, spectra = u._schmidt()
     ranks = np.maximum([np.sum(values >= least) for values in spectra], at_least)
     if np.all(ranks >= u._shapes[:, 0]):
@@ -55,21 +55,18 @@ def with_root_rank(u: TreeTensor, rank: int) -> TreeTensor:
     return TreeTensor._build(u.space, cores, u._exponent)
 
 
-def faint_pairs(u: Expansion, weights: np.ndarray, bound: float) -> np.ndarray:
-    """Mark the pairs whose product of ``weights`` is under an absolute bound.
+def faint_pairs(u: Expansion, sizes: np.ndarray, bound: float) -> np.ndarray:
+    """Mark the pairs whose size, times the weights above them, is under an absolute bound.
 
     A family is never emptied: its last pairs go when the mode that they make up goes.
     """
     families = u._families
-    products, least = families.products(weights), ldexp(bound, -u._exponent)
-    faint = np.zeros(len(weights), dtype=bool)
+    products, least = families.products(u._weights), ldexp(bound, -u._exponent)
+    faint = np.zeros(len(sizes), dtype=bool)
     for branch in families.branches:
-        below = products[families.links[branch, LEFT]] < least
-        if below.any():
-            counts = np.diff(families.bounds(branch))
-            owners = np.repeat(np.arange(len(counts)), counts)
-            survivors = np.bincount(owners, ~below, len(counts))
-            families.weights(branch, faint)[:] = below & (survivors[owners] > 0)
+        owners = families.owners(branch)
+        below = products[branch][owners] * families.weights(branch, sizes) < least
+        families.weights(branch, faint)[:] = below & (np.bincount(owners, ~below)[owners] > 0)
     return faint
 
 
@@ -80,15 +77,14 @@ def without_empty_modes(u: Expansion) -> Expansion:
         return u
     empty = np.zeros(families.pairs, dtype=bool)
     for branch in reversed(families.branches[1:]):
-        counts = np.diff(families.bounds(branch))
-        owners = np.repeat(np.arange(len(counts)), counts)
-        children = np.bincount(owners, ~families.weights(branch, empty), len(counts))
+        alive = ~families.weights(branch, empty)
+        children = np.bincount(families.owners(branch), alive, families.table[branch, 0])
         families.weights(families.links[branch, PARENT], empty)[:] |= children == 0
     return u._without(empty)
 
 
 def _extend(u: TreeTensor, new: TreeTensor) -> tuple[list[np.ndarray], np.ndarray]:
-    """The cores of ``u`` with each basis extended to span that of ``new``; and the root of ``new``."""
+    """The cores of ``u`` with bases that also span those of ``new``, and ``new``'s root in them."""
     new, spectra = new._schmidt()
     cores, others = u._cores, new._cores
     coordinates: dict[int, np.ndarray] = {}

@@ -17,7 +17,7 @@ from .ranks import keep_modes, leading_pair, padded
 from .tableaus import DORMAND_PRINCE, RK4
 
 # In units of the step's tolerance:
-NEGLIGIBLE = 0.02
+NEGLIGIBLE = 0.1
 """Modes that add less than this are dropped."""
 _SLUGGISH = 0.1  # modes under this are not inverted in full, as they would make the step stiff
 _TOLERATED = 1.0  # the most that a step may miss without new modes
@@ -25,6 +25,7 @@ _TOLERATED = 1.0  # the most that a step may miss without new modes
 _EXACT = 1e-12  # the accuracy of G in a run without a tolerance
 _ROUNDOFF = 1e-13  # the share of G that a difference of tensors cannot resolve
 _ATTEMPTS = 3
+_RENEW_EVERY = 32
 
 
 class TensorStep:
@@ -61,7 +62,8 @@ class TensorStep:
             step = dataclasses.replace(step, truncation=step.truncation + result._distance(kept))
         if kept is not result or self.out_of_gauge:
             kept = follow_tensor(kept, u, self.biorthogonal)
-        return dataclasses.replace(step, u=kept)
+        limit = self._stability_limit(t + h, kept) if self.control.adaptive else {}
+        return dataclasses.replace(step, u=kept, memory={**step.memory, **limit})
 
     def advance(
         self,
@@ -84,6 +86,20 @@ class TensorStep:
     def _flow(self, u: TreeTensor, cutoff: float = 0.0, held: slice = slice(0)) -> TangentFlow:
         cutoff = cutoff or _SLUGGISH * self.tol
         return TangentFlow(self.equation, u, self.biorthogonal, self.accuracy, cutoff, held)
+
+    def _stability_limit(self, t: float, u: TreeTensor) -> dict[str, np.ndarray]:
+        """The longest stable step, with the age of that estimate and the rank it was made at.
+
+        Error control alone would let roundoff in the finest scales grow to the size of the
+        tolerance. Where nothing damps that noise, following it then takes ever more modes.
+        """
+        length, age, rank = self.control.memory.get("stable", (0.0, math.inf, 0))
+        if age >= _RENEW_EVERY or u.max_rank > 1.25 * rank:
+            rate = self._flow(u).stiffest(t) if u._root_norm else 0.0
+            # The scheme's region of stability reaches twice as far along the real axis.
+            length = 1.4 * (abs(rate) + abs(rate.real)) / max(abs(rate), 1e-100) ** 2 or 1e100
+            age, rank = 0, u.max_rank
+        return {"stable": np.array([length, age + 1, rank])}
 
     def _missed(self, t: float, u: TreeTensor, h: float) -> tuple[TreeTensor, float]:
         """The part of ``G(u)`` that the modes cannot follow, and its norm relative to ``u``.
@@ -111,7 +127,7 @@ class TensorStep:
             if wanted is not None and type(self.strategy) is ExplicitRestart:
                 break
             step = self.advance(t, u, h) if wanted is None else self._enrich(t, u, h, wanted)
-            if (step.error or 0.0) > 10 * self.tol:  # the step is too long to say what it missed
+            if (step.error or 0.0) > 10 * self.tol and has_room:  # too long to tell what it missed
                 return step
             missed, final = self._missed(t + h, step.u.to_tensor(), h)
             mean = (rate + final) / 2 if wanted is None else final

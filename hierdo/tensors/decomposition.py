@@ -9,6 +9,7 @@ import numpy as np
 from .. import checks
 from ..space import Space
 from .base import TensorFunction
+from .blocks import split_scale
 from .expansion import Expansion
 from .families import ROUNDOFF, Families, check_pairs, ldexp, svd
 from .sampling import grid_values
@@ -47,9 +48,7 @@ def decompose(f: Any, space: Space, threshold: float = 1e-10) -> Expansion:
         space._check_same(f.space)
         return from_tensor(f.to_tensor(), threshold)
 
-    values = grid_values(f, space)
-    exponent = math.frexp(float(np.abs(values).max()))[1]
-    values = values * 2.0 ** -(exponent // 2) * 2.0 ** (exponent // 2 - exponent)
+    values, exponent = split_scale(grid_values(f, space))
     order = space.tree.root.variables
     values = values.transpose(order)
     for variable in order:  # each product moves the leading axis to the end

@@ -245,7 +245,7 @@ class Expansion(TensorFunction):
             if variable >= 0:
                 leaves.append(families.leaf(node, self._data)[modes].ravel())
                 continue
-            parents = np.repeat(np.arange(len(modes)), np.diff(families.bounds(node)))
+            parents = families.owners(node)
             alive[left] = alive[right] = keep = modes[parents] & ~families.weights(node, dropped)
             counts.append(np.bincount(parents[keep], minlength=len(modes))[modes])
             weights.append(families.weights(node, self._weights)[keep])

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..space import Space
 from ..trees import LEFT, RIGHT, VARIABLE
+from .blocks import svd as robust_svd
 
 MAX_PAIRS = 200_000
 """The most pairs of modes that an expansion may hold, over all its branches."""
@@ -39,7 +40,8 @@ class Families:
         if self.counts.ndim != 1 or not np.all((self.counts >= 0) & (self.counts <= MAX_PAIRS)):
             raise ValueError(f"child counts must be a list of integers from 0 to {MAX_PAIRS:,}.")
         modes = [1] * len(self.links)
-        rows, runs = [], []
+        rows = []
+        runs: list[int] = []
         read = self.values = self.pairs = 0
         for node, (left, right, _, variable) in enumerate(self.links.tolist()):
             if variable >= 0:
@@ -72,6 +74,11 @@ class Families:
         modes, _, _, start = self.table[branch]
         return self.runs[start : start + modes + 1]
 
+    def owners(self, branch: int) -> np.ndarray:
+        """For each pair of the branch, the mode whose family it is in."""
+        bounds = self.bounds(branch)
+        return np.repeat(np.arange(len(bounds) - 1), bounds[1:] - bounds[:-1])
+
     def weights(self, branch: int, weights: np.ndarray) -> np.ndarray:
         """The branch's part of an array with an entry for each pair."""
         start = self.table[branch, 2]
@@ -86,7 +93,7 @@ class Families:
         """For each mode of each node, the product of the weights on its way from the root."""
         products = [np.ones(1)] * len(self.links)
         for branch in self.branches:
-            inherited = np.repeat(products[branch], np.diff(self.bounds(branch)))
+            inherited = products[branch][self.owners(branch)]
             left, right = self.links[branch, LEFT], self.links[branch, RIGHT]
             products[left] = products[right] = inherited * self.weights(branch, weights)
         return products
@@ -101,9 +108,8 @@ class Families:
                 norm = np.linalg.norm(modes, axis=1)
                 modes /= np.where(norm > 0, norm, 1)[:, None]
             else:
-                own, counts = self.weights(node, weights), np.diff(self.bounds(node))
-                owners = np.repeat(np.arange(len(counts)), counts)
-                norm = np.sqrt(np.bincount(owners, own**2, len(counts)))
+                own, owners = self.weights(node, weights), self.owners(node)
+                norm = np.sqrt(np.bincount(owners, own**2, self.table[node, 0]))
                 own /= np.where(norm > 0, norm, 1)[owners]
             exponent = math.frexp(norm.max(initial=0))[1]
             self.weights(parent, weights)[:] *= np.ldexp(norm, -exponent)
@@ -163,10 +169,7 @@ def svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
         return np.linalg.svd(matrices, full_matrices=False)
     except np.linalg.LinAlgError:
-        import scipy.linalg
-
-        stack = matrices.reshape(-1, *matrices.shape[-2:])
-        parts = [scipy.linalg.svd(a, full_matrices=False, lapack_driver="gesvd") for a in stack]
+        parts = [robust_svd(matrix) for matrix in matrices.reshape(-1, *matrices.shape[-2:])]
         u, s, vh = (
             np.reshape(part, matrices.shape[:-2] + part[0].shape)
             for part in zip(*parts, strict=True)
