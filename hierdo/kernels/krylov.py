@@ -10,13 +10,13 @@ from .linalg import ADJOINT, PLAIN, Array, assign, gemm, gemv, norm, normalise, 
 from .packing import as_core
 
 _MOST_VECTORS = 40
-_MOST_RESTARTS = 400
+_MOST_RESTARTS = 200
 _WORK_BETWEEN_POLLS = 300_000
 
 
 @inner
 def _small_exponential(hessenberg: Array, m: int, time: float) -> tuple[Array, float]:
-    """``exp(time H) e_0`` for the first ``m`` Arnoldi steps, of norm one, and the log of its norm.
+    """``exp(time (H - H[0, 0])) e_0`` after ``m`` Arnoldi steps: of norm one, and its norm's log.
 
     ``hessenberg[j, i]`` is ``H[i, j]``. The vector's last entry, ``m``, estimates its error.
     """
@@ -34,39 +34,37 @@ def _small_exponential(hessenberg: Array, m: int, time: float) -> tuple[Array, f
     squarings = max(0, math.frexp(size)[1] + 1)
     rescale(math.ldexp(1.0, -squarings), a)
     # Taylor's series to degree 14, two terms a product, is exact to rounding for |a| <= 1/2.
-    square, power, spare = (
-        np.empty(n * n, a.dtype),
-        np.zeros(n * n, a.dtype),
-        np.empty(n * n, a.dtype),
-    )
+    square, spare = np.empty(n * n, a.dtype), np.empty(n * n, a.dtype)
+    power = np.zeros(n * n, a.dtype)
     gemm(PLAIN, PLAIN, n, n, n, 1.0, a, a, 0.0, square)
     for i in range(n):
         power[i * n + i] = 1.0
     for k in range(13, 0, -2):
         for i in range(n * n):
-            spare[i] = a[i] / k
+            spare[i] = a[i] * (1.0 / k)
         for i in range(n):
             spare[i * n + i] += 1.0
         gemm(PLAIN, PLAIN, n, n, n, 1.0 / (k * (k + 1)), square, power, 1.0, spare)
         power, spare = spare, power
     exponent = 0.0
-    for _ in range(squarings):
+    for i in range(squarings):
         gemm(PLAIN, PLAIN, n, n, n, 1.0, power, power, 0.0, spare)
         power, spare = spare, power
-        exponent = 2 * exponent + normalise(power)
+        exponent = 2 * exponent + (normalise(power) if i > 6 else 0)
     vector = power[:n]
     length = norm(vector)
     rescale(1.0 / length, vector)
-    return vector, math.log(length) + exponent * math.log(2.0) + time * shift
+    return vector, math.log(length) + exponent * math.log(2.0)
 
 
 @inner
 def evolve(
-    local: Local, incoming: Array, core: Array, time: float, tol: float
+    local: Local, incoming: Array, core: Array, time: float, tol: float, most_growth: float
 ) -> tuple[Array, float]:
     """``exp(time H) core`` to the relative error ``tol``: a core of norm one, and a logarithm.
 
-    ``H`` is ``local`` closed with the message ``incoming``. The logarithm is NaN on failure.
+    ``H`` is ``local`` closed with the message ``incoming``. The logarithm is NaN on failure,
+    and if the core's log-norm outgrows its first rate by more than ``most_growth``.
     """
     rank, a, b = core.shape
     n = core.size
@@ -102,6 +100,8 @@ def evolve(
                 step = remaining
                 weights, growth = _small_exponential(hessenberg, m, step)
                 error = abs(weights[m])
+                if growth > most_growth:
+                    return core, math.nan
                 if error <= tol * step / time or m == n:
                     break
                 next_check = m + max(2, min(6, int(math.log(error / tol + 1.0))))
@@ -112,8 +112,8 @@ def evolve(
         gemv(PLAIN, n, m + 1, 1.0, vectors, n, weights, 1, 0.0, x, 1)
         length = norm(x)
         rescale(1.0 / length, x)
-        logarithm += growth + math.log(length)
-        remaining -= step
+        logarithm += growth + math.log(length) + step * hessenberg[0, 0].real
+        remaining, most_growth = remaining - step, most_growth - growth
         if remaining == 0.0 or math.isnan(logarithm):
             return as_core(x, rank, a, b), logarithm
     return core, math.nan

@@ -83,8 +83,10 @@ def truncate(
                 rescale(1.0 / size, values)
             for i in range(values.size):
                 spectra[child, i] = values[i]
+            # The root's two edges are one, and have one allowance.
+            allowed = cut * cut - (dropped if node == 0 else 0.0)
             rank, tail = values.size, 0.0
-            while rank > 1 and (rank > max_rank or tail + values[rank - 1] ** 2 <= cut * cut):
+            while rank > 1 and (rank > max_rank or tail + values[rank - 1] ** 2 <= allowed):
                 rank -= 1
                 tail += values[rank] ** 2
             dropped += tail

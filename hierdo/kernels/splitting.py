@@ -31,12 +31,18 @@ from .rounding import place
 STAY, DESCEND, ASCEND = 0, 1, 2
 """The moves of a tour: solve at a node, or cross the edge above it, solving on the way."""
 
+_MOST_GROWTH = 8.0
+"""An edge runs a diffusion backwards. If that lifts weak modes this far, the step is unstable."""
+
 _GOLDEN = 0.6180339887498949
 
 
 @inner
-def _mode_weights(links: Array, cores: list[Array], widest: int) -> Array:
+def _mode_weights(links: Array, cores: list[Array]) -> Array:
     """Each mode's share of the norm: its singular value, if the modes are singular vectors."""
+    widest = 1
+    for core in cores:
+        widest = max(widest, core.shape[0])
     weights = np.zeros((len(cores), widest))
     weights[0, 0] = 1.0 / norm(cores[0].ravel()) ** 2
     for node in range(len(cores)):
@@ -52,12 +58,13 @@ def _mode_weights(links: Array, cores: list[Array], widest: int) -> Array:
     return weights
 
 
-@inner
-def _partner_sizes(
-    links: Array, operator: TreeOperatorArrays, stacks: list[Array], cores: list[Array],
-    weights: Array,
-) -> Array:  # fmt: skip
-    """For each channel, the squared size of what it multiplies outside, in the mean field."""
+@kernel
+def channel_sizes(
+    links: Array, operator: TreeOperatorArrays, data: Array, shapes: Array
+) -> tuple[Array, Array, Array]:
+    """The modes' weights, and each channel's squared size inside and outside, in the mean field."""
+    cores, stacks = unpack(data, shapes), unpack(operator[4], operator[5])
+    weights = _mode_weights(links, cores)
     entries, values, starts, widths, _, _ = operator
     widest = 0
     for node in range(len(cores)):
@@ -87,7 +94,7 @@ def _partner_sizes(
                 size = abs(values[e]) ** 2 * outside[node, p]
                 outside[left, a] += size * inside[right, b]
                 outside[right, b] += size * inside[left, a]
-    return outside
+    return weights, inside, outside
 
 
 @inner
@@ -162,11 +169,7 @@ def splitting_step(
     """
     cores = unpack(data, shapes)
     stacks, up, down = blank_messages(operator)
-    widest = 1
-    for node in range(len(cores)):
-        widest = max(widest, shapes[node, 0])
-    weights = _mode_weights(links, cores, widest)
-    partners = _partner_sizes(links, operator, stacks, cores, weights)
+    weights, _, partners = channel_sizes(links, operator, data, shapes)
     left_out = np.zeros(len(cores))
     for node in range(len(cores) - 1, -1, -1):
         left, right = links[node, LEFT], links[node, RIGHT]
@@ -194,7 +197,7 @@ def splitting_step(
             poll_signals()
         if move == STAY:
             local = localise(links, operator, stacks, up, down, node, 0)
-            cores[node], growth = evolve(local, down[node], cores[node], time, tol)
+            cores[node], growth = evolve(local, down[node], cores[node], time, tol, math.inf)
             logarithm += growth
             continue
         parent, leg = links[node, PARENT], leg_to(links, node)
@@ -217,7 +220,7 @@ def splitting_step(
             width = behind.shape[0]
             local = combine(through[:width], ones[:width], 0, width, behind, unit)
             edge = as_core(bond.ravel(), rank, bond.shape[1], 1)
-            edge, growth = evolve(local, ahead, edge, time, tol)
+            edge, growth = evolve(local, ahead, edge, time, tol, _MOST_GROWTH)
             assign(edge.ravel(), bond.ravel())
             logarithm += growth
         cores[target] = absorb(cores[target], target_leg, bond)

@@ -112,6 +112,12 @@ class Equation:
         sums = one_variable_sums(self.space, self._local_pieces, self._to_frame)
         return KroneckerSum(self.space, sums, self._walls.subspaces)
 
+    @functools.cached_property
+    def _has_ends(self) -> bool:
+        """Whether the Kronecker sum acts on a variable that has a wall, with a ``bc`` or without."""
+        bases = (self.space.bases[j] for piece in self._local_pieces for j in piece.factors)
+        return any(not basis._periodic and np.isfinite(basis.domain).any() for basis in bases)
+
     def _whole(self, t: float, v: TreeTensor, tol: float) -> TreeTensor:
         """The user's function, from the unknown."""
         return v._plus(self._walls.lift(t))._truncate(tol)[0] if self._walls.has_data else v

@@ -1,5 +1,6 @@
 """What a time-stepping method is given, and what it gives back."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -82,10 +83,14 @@ class Propagator(ABC):
         return ()
 
     def _first_step(
-        self, equation: Equation, t: float, u: TensorFunction, tol: float
+        self, equation: Equation, t: float, u: TensorFunction, tol: float, span: float
     ) -> float | None:
         """A guess at the length of the first adaptive step, if the method has one of its own."""
         return None
+
+    def _longest_step(self, memory: Mapping[str, np.ndarray]) -> float:
+        """A limit on the next adaptive step, from the ``Step.memory`` of the last."""
+        return math.inf
 
     def _doubles_in_parallel(self, equation: Equation) -> bool:
         """Whether steps never have an estimate, and two may be taken in two threads at once."""

@@ -19,7 +19,8 @@ def choose(equation: Equation, u: TensorFunction, t: float, span: float) -> Prop
         return DO()
     if not equation._coupling_pieces or equation._walls.has_data:
         return StepTruncation()
-    if not equation._has_remainder:
+    if not (equation._has_remainder or equation._has_ends):
         return ProjectorSplitting()
     fastest = max(equation._coupling.dissipation(t + share * span) for share in (0, 0.4, 1))
-    return ProjectorSplitting() if fastest * abs(span) > _STIFF else StepTruncation()
+    is_stiff = fastest * span > _STIFF and fastest > equation._kronecker.rates[0]
+    return ProjectorSplitting() if is_stiff else StepTruncation()

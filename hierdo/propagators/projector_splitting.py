@@ -5,20 +5,16 @@ import math
 
 import numpy as np
 
-from ..kernels.environments import TreeOperatorArrays
-from ..kernels.splitting import ASCEND, DESCEND, STAY, splitting_step
+from ..kernels.environments import CROSSING, TreeOperatorArrays
+from ..kernels.splitting import ASCEND, DESCEND, STAY, channel_sizes, splitting_step
 from ..operators.equation import Equation
 from ..tensors.base import TensorFunction
 from ..tensors.tree_tensor import TreeTensor
 from ..trees import BinaryTree
 from .base import Step, StepControl, TreePropagator
-from .step_truncation import runge_kutta
+from .exponential import ExponentialStep
 from .tableaus import RK4
-
-import os
-
-P = dict(cut=0.3, least=0.3, krylov=0.1, room=1, first=4, starve=3.0)
-P.update(eval(os.environ.get("HP", "{}")))
+from .projector_splitting_params import P
 
 # The commutator-free Magnus method of order four (Blanes and Moan, 2006).
 _GAUSS_NODES = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -63,7 +59,9 @@ def _linear_step(
             max(P["krylov"] * share, 1e-15),
         )  # fmt: skip
         if not math.isfinite(logarithm):
-            raise FloatingPointError("a local exponential did not converge")
+            raise FloatingPointError(
+                "the splitting is unstable or a local exponential does not converge"
+            )
         # The tour ends with a solve at the root, which returns a core of norm one.
         shift, fraction = divmod(logarithm / math.log(2), 1)
         new_data[: shapes[0].prod()] *= 2**fraction
@@ -103,7 +101,8 @@ class ProjectorSplitting(TreePropagator):
             nonlocal v, truncation
             if equation._has_remainder:
                 slope = equation._remainder_summands
-                half = runge_kutta(RK4, None, slope, start, v, h / 2, tol / 10, control.max_rank)
+                step = ExponentialStep(None, slope, start, v, h / 2, tol / 10, control.max_rank)
+                half = step.lawson(RK4)
                 v, truncation = half.u.to_tensor(), truncation + half.truncation
 
         if linear.autonomous:
@@ -120,6 +119,19 @@ class ProjectorSplitting(TreePropagator):
             truncation += error
         remainder(t + h / 2)
         return Step(v, truncation=truncation, memory={"room": room})
+
+    def _first_step(
+        self, equation: Equation, t: float, u: TensorFunction, tol: float, span: float
+    ) -> float | None:
+        # The scheme is exact without the terms that cross an edge, so those set the pace.
+        v = u.to_tensor()
+        if equation._has_remainder or v._root_norm == 0:
+            return None
+        operator = equation._linear.at(t, v._data.dtype)
+        data = v._data.astype(operator[1].dtype, copy=False)
+        _, inside, outside = channel_sizes(v.space.tree._links, operator, data, v._shapes)
+        rate = math.sqrt((inside * outside)[:, CROSSING:].sum(axis=1).max())
+        return P["h0"] * v._edge_share(tol) ** 0.25 / max(rate, 0.2 / span)
 
     def _doubles_in_parallel(self, equation: Equation) -> bool:
         # A user's own function is never called from a second thread.

@@ -8,15 +8,25 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..errors import SolverError
+from ..operators.equation import Equation
 from ..propagators.base import Step, StepControl
-from ..tensors.base import TensorFunction
+from ..tensors.base import TensorFunction, times_power_of_two
+from ..tensors.sums import Summand, rough_sum
+from ..tensors.tree_tensor import TreeTensor
 from .attempts import Attempts
 from .options import Options
+
+from ..propagators.projector_splitting import P
 
 logger = logging.getLogger("hierdo")
 
 _MOST_REJECTIONS = 40
 _AUDIT_EVERY = 64
+_MEASURE_FADING_EVERY = 6
+_TRUSTED_DAMPING = 0.1
+_MOST_FADING = 8
+"""How many times over a run may spend its ``tol``, so that it ends under ten times ``tol`` even if
+nothing fades after all."""
 
 
 @dataclass
@@ -26,12 +36,18 @@ class Progress:
     t: float
     h: float = 0.0
     """The length proposed for the next adaptive step; zero before the first."""
+    ceiling: float = 0.0
+    """A length just under one at which a step broke down; zero if none has."""
     steps: int = 0
     rejected: int = 0
     seconds: float = 0.0
     step_error: float = 0.0
     rank_error: float = 0.0
     mass_error: float = 0.0
+    fading: float = 0.0
+    """The rate at which errors are taken to fade: a small part of the rate that was measured."""
+    mass_factor: float = 1.0
+    """How much more restoring the mass changed the solution than the last step's own error."""
     audited: int = 0
     """With a fixed step: the step last compared with two half steps, and what was seen there."""
     growth_rate: float = 0.0
@@ -42,6 +58,22 @@ class Progress:
 def _equal_steps(remaining: float, h: float, stretch: float) -> int:
     """How many steps of about ``h`` fill the time that remains, leaving no sliver."""
     return max(1, math.ceil(abs(remaining) / h * (1 - 1e-9) - stretch))
+
+
+def _damping(equation: Equation, t: float, u: TreeTensor, tol: float) -> float:
+    """How much faster than ``u`` its weakest modes decay under the linear terms.
+
+    The errors of a step lie along those modes, so a long dissipative run forgets its early ones.
+    """
+    weak = u._plus(u._truncate(min(30 * tol, 0.1))[0]._scaled(-1.0))
+    if not 1e-13 < u._relative_size(weak) < math.inf:
+        return 0.0
+    rates = []
+    for v in (u, weak._truncate(0.1)[0]):
+        applied = rough_sum(equation._linear.summands(t, v) or [Summand.of(v, 0.0)], v)
+        value, exponent = v._overlap(applied)
+        rates.append(times_power_of_two(value.real, exponent - 2 * v._exponent) / v._root_norm**2)
+    return min(rates[0], 0.0) - rates[1]
 
 
 @dataclass(frozen=True)
@@ -57,32 +89,40 @@ class Controller:
         if tol is not None:
             # The error is shared out by time. The floor, whose sum grows only like the logarithm
             # of the steps, carries a run through a rough start or a jump in a coefficient.
-            share = min(1.0, max(abs(h) / span, 0.1 / (state.steps + 1)))
-            tol = max(tol * share, 4e-15 * math.sqrt(u.space.d))
+            share = min(1.0, max(abs(h) * max(1 / span, state.fading), 0.1 / (state.steps + 1)))
+            tol = max(tol * share / max(1.0, state.mass_factor / 2), 4e-15 * math.sqrt(u.space.d))
         return StepControl(
             tol, self.options.dt is None, self.options.max_rank, self.rng, state.memory
         )
 
     def step(
         self, state: Progress, u: TensorFunction, target: float, span: float
-    ) -> tuple[Progress, TensorFunction]:
+    ) -> tuple[Progress, Step]:
         """One step towards ``target``, within a run that lasts ``span``."""
         state = replace(state)
+        if self.options.tol and state.steps % _MEASURE_FADING_EVERY == _MEASURE_FADING_EVERY - 1:
+            rate = _damping(self.attempts.equation, state.t, u.to_tensor(), self.options.tol)
+            rate *= math.copysign(_TRUSTED_DAMPING, target - state.t)
+            state.fading = min(rate, _MOST_FADING / span) if rate * span > 1 else 0.0
         if self.options.dt is None:
             step, h = self._adaptive(state, u, target - state.t, span)
         else:
             step, h = self._fixed(state, u, target - state.t, self.options.dt, span)
         state.t = target if h == target - state.t else state.t + h
         state.steps += 1
-        state.rank_error += step.truncation
+        # What fades is what the earlier steps left.
+        faded = math.exp(-state.fading * abs(h))
+        state.step_error = faded * state.step_error + (step.error or 0.0)
+        state.rank_error = faded * state.rank_error + step.truncation
+        state.mass_error *= faded
         state.memory = step.memory
-        return state, step.u
+        return state, step
 
     def _first_step(self, t: float, u: TensorFunction, span: float) -> float:
         """The propagator's own guess, or a fraction of the time in which ``u`` changes."""
         equation, propagator = self.attempts.equation, self.attempts.propagator
         tol = self.options.tol or 0.0
-        guess = propagator._first_step(equation, t, u, tol)
+        guess = propagator._first_step(equation, t, u, tol, span)
         if guess is None:
             v = u.to_tensor()
             try:
@@ -98,6 +138,8 @@ class Controller:
     ) -> tuple[Step, float]:
         order = self.attempts.propagator.order
         length = state.h or self._first_step(state.t, u, span)
+        longest = self.attempts.propagator._longest_step(state.memory)
+        length = min(length, longest, state.ceiling or math.inf)
         cause = "the solution blows up there, or the equation is ill-posed in this direction"
         for rejections in range(_MOST_REJECTIONS):
             h = remaining / _equal_steps(remaining, length, 0.05)
@@ -105,7 +147,7 @@ class Controller:
             try:
                 step = self.attempts.estimated(state.t, u, h, control)
                 # What max_rank costs, no shorter step would win back.
-                allowed = max(0.7 * (control.tol or 0.0), step.truncation)
+                allowed = max(P["safety"] * (control.tol or 0.0), step.truncation)
                 ratio = (step.error or 0.0) / allowed
             except FloatingPointError as error:
                 ratio, cause = math.inf, str(error)
@@ -115,10 +157,13 @@ class Controller:
                 grown = abs(h) * min(factor, 1.0 if rejections else 4.0)
                 # A step that an output time cut short says little about a longer one.
                 state.h = max(grown, length) if factor > 1 and not rejections else grown
-                state.step_error += step.error or 0.0
+                state.ceiling *= 1.04
                 return step, h
             state.rejected += 1
             length = abs(h) * max(factor, 0.15)
+            if ratio > 100 and not rejections and state.steps:
+                # No smooth error grows that fast: the step passed a limit of stability.
+                length, state.ceiling = abs(h) / 2, abs(h) * 0.6
             if length < max(1e-13 * span, 8 * math.ulp(state.t)):
                 break
         raise SolverError(f"no step from t={state.t:.9g} succeeds, even of {abs(h):.1e}: {cause}.")
@@ -141,7 +186,7 @@ class Controller:
             state.surprise += growth - state.growth_rate * h
             since = state.steps + 1 - state.audited
             if abs(state.surprise) < 0.7 and since < min(_AUDIT_EVERY, 7 * state.audited):
-                return step, h
+                return replace(step, error=None), h
             _, distance = self.attempts.doubled(state.t, u, h, control, step)
         except FloatingPointError as error:
             raise SolverError(f"{error} in the step to t={state.t + h:g}. {advice}") from error
@@ -150,6 +195,5 @@ class Controller:
                 f"the step to t={state.t + h:g} differs from two half steps by {distance:.1e} of "
                 f"the solution. {advice}"
             )
-        state.step_error += distance * since
         state.audited, state.growth_rate, state.surprise = state.steps + 1, growth / h, 0.0
-        return step, h
+        return replace(step, error=distance * since), h

@@ -230,7 +230,7 @@ class Stepper:
             self._check_resolution(span)
         try:
             self._check_memory()
-            state, v = self._controller.step(before, self._v, end, span)
+            state, step = self._controller.step(before, self._v, end, span)
         except MemoryError as error:
             raise SolverError(
                 f"the run outgrew its memory at t={self.t:g}, at rank {self._v.max_rank}: {error}. "
@@ -241,11 +241,12 @@ class Stepper:
         except SolverError as error:
             error.solution = self._solution()
             raise
-        v = self._within_walls(v)
+        v = self._within_walls(step.u)
         if self._mass is not None:
-            made = state.step_error + state.rank_error - before.step_error - before.rank_error
-            v, change = restore_mass(v, self._mass, max(made, self._options.tol or 1e-8))
+            made = max(step.error or state.step_error / state.steps, step.truncation, 1e-14)
+            v, change = restore_mass(v, self._mass, made)
             state.mass_error += change
+            state.mass_factor = change / made if change > 1e-12 else 1.0
         state.seconds += time.perf_counter() - started
         self._history[before.steps :] = [(state.t, v.max_rank)]
         self._state, self._v = state, v

@@ -1,0 +1,141 @@
+"""Two exponential schemes for ``u_t = L u + slope(t, u)`` on tree tensors, ``L`` a Kronecker sum."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..operators.kronecker import KroneckerSum
+from ..tensors.sums import Summand, compress, rough_sum
+from ..tensors.tree_tensor import TreeTensor
+from .base import Step
+from .tableaus import Tableau
+from .projector_splitting_params import P
+
+Slope = Callable[[float, TreeTensor, float], list[Summand]]
+"""From a time, a tensor and a relative tolerance to the terms of the explicit part."""
+
+_LOBATTO = (
+    (1.0,),
+    (0.5, 1.0),
+    (0.5 - (1 / 20) ** 0.5, 0.5 + (1 / 20) ** 0.5, 1.0),
+    (0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5, 1.0),
+)
+_MOST_PANELS = 24
+
+_gauss = functools.cache(np.polynomial.legendre.leggauss)
+
+
+@dataclass
+class ExponentialStep:
+    """One step from ``u`` at ``t``, whose result is rounded to ``tol``.
+
+    What is rounded on the way is rounded more finely: its noise is rough, so the explicit part
+    would amplify it past ``tol``, where it would pass for new modes.
+    """
+
+    linear: KroneckerSum | None
+    slope: Slope
+    t: float
+    u: TreeTensor
+    h: float
+    tol: float
+    max_rank: int | None
+    _reach: float = 1.0
+    """The last slope times ``h``, over the solution: the share of it that a slope's error has."""
+    _like: list[TreeTensor] = field(default_factory=list)
+
+    def _flow(self, time: float, terms: list[Summand]) -> list[Summand]:
+        return terms if self.linear is None else [self.linear.flow(time, term) for term in terms]
+
+    def _evaluate(self, theta: float, v: TreeTensor) -> TreeTensor:
+        """The slope of ``v`` at ``t + theta h``."""
+        like, max_rank = self._like.pop() if self._like else v, self.max_rank and 2 * self.max_rank
+        for _ in range(2):
+            tol = max(self.tol * P["inner"] / self._reach, 1e-15)
+            like, _ = compress(self.slope(self.t + theta * self.h, v, tol), like, tol, max_rank)
+            assumed = self._reach
+            self._reach = min(max(abs(self.h) * v._relative_size(like), 1e-3), 1e6)
+            if self._reach < 4 * assumed:
+                break
+        self._like.append(like)
+        return like
+
+    def _stage(
+        self, theta: float, terms: list[Summand], like: TreeTensor, last: bool
+    ) -> tuple[TreeTensor, float]:
+        """``exp(theta h L) u`` plus some terms, and the error of rounding that."""
+        terms = self._flow(theta * self.h, [Summand.of(self.u)]) + terms
+        v, error = compress(terms, like, self.tol * (1 if last else P["inner"]), self.max_rank)
+        if not v._root_norm < math.inf:
+            raise FloatingPointError("the solution is not finite")
+        return v, error
+
+    def lawson(self, tableau: Tableau) -> Step:
+        """A Runge-Kutta scheme for ``exp(-t L) u`` (Lawson, 1967), whose sums are short.
+
+        It needs a slope with little in the stiff modes of ``L``, as a smooth periodic one has.
+        """
+
+        def weighted(row: Sequence[float], end: float) -> list[Summand]:
+            return [
+                term
+                for weight, node, slope in zip(row, tableau.nodes, slopes, strict=False)
+                if weight
+                for term in self._flow((end - node) * self.h, [Summand.of(slope, self.h * weight)])
+            ]
+
+        slopes, v, truncation = [self._evaluate(0.0, self.u)], self.u, 0.0
+        for node, row in zip(tableau.nodes[1:], tableau.rows[1:], strict=True):
+            last = len(slopes) == len(tableau.rows) - 1
+            v, truncation = self._stage(node, weighted(row, node), v, last)
+            if tableau.defect or not last:
+                slopes.append(self._evaluate(node, v))
+        if not tableau.defect:
+            return Step(v, truncation=truncation)
+        return Step(v, v._relative_size(rough_sum(weighted(tableau.defect, 1.0), v)), truncation)
+
+    def collocation(self, degree: int) -> Step:
+        """Solve exactly with the slope replaced by polynomials in time, of degrees up to ``degree``.
+
+        Each solution gives the slopes for the next, at Lobatto's nodes, and the last two give the
+        estimate. It keeps its order when the slope drives the stiffest modes, as it does at a wall.
+        """
+        first, v = self._evaluate(0.0, self.u), self.u
+        slopes = {0.0: first}
+        for nodes in _LOBATTO[:degree]:
+            known, slopes = slopes, {0.0: first}
+            for theta in nodes:
+                v, _ = self._stage(theta, self._response(known, theta), v, last=False)
+                slopes[theta] = self._evaluate(theta, v)
+        result, _ = self._stage(1.0, self._response(slopes, 1.0), v, last=False)
+        rounded, truncation = result._truncate(self.tol, self.max_rank)
+        return Step(rounded, result._distance(v), truncation)
+
+    def _response(self, slopes: dict[float, TreeTensor], end: float) -> list[Summand]:
+        """``integral_0^(end h) exp(s L) p(end - s / h) ds``, for the polynomial through ``slopes``.
+
+        Gauss's rule on panels that grow fourfold resolves every rate of decay, and turns the
+        integral into a sum of exponentials, each of which keeps the ranks.
+        """
+        length = end * abs(self.h)
+        decay, frequency = (0.0, 0.0) if self.linear is None else self.linear.rates
+        if frequency * length > 4 * _MOST_PANELS:
+            raise FloatingPointError("the step spans too many oscillations")
+        edges = [0.0, min(length, 2 / max(decay, 1e-300))]
+        while edges[-1] < length:
+            edges.append(min(length, 4 * edges[-1], edges[-1] + 4 / max(frequency, 1e-300)))
+        points, weights = _gauss(max(4, math.ceil(math.log(self._reach / self.tol) / 2.2)))
+        sign, summands = math.copysign(1, self.h), []
+        for a, b in itertools.pairwise(edges):
+            for lag, weight in (np.array([points + 1, weights]).T * (b - a) / 2 + [a, 0]).tolist():
+                theta = end - lag / abs(self.h)
+                shares = (
+                    math.prod((theta - y) / (x - y) for y in slopes if y != x) for x in slopes
+                )
+                terms = map(Summand.of, slopes.values(), (sign * weight * s for s in shares))
+                summands += self._flow(sign * lag, list(terms))
+        return summands
