@@ -133,7 +133,7 @@ def main() -> int:
     report.at_most(f"hierdo at tol={tol:g}: error", problem.error(ours.result), TARGET)
     report.note("hierdo: seconds", ours.seconds)
     for name, timing in timings.items():
-        error = problem.error(hd.approximate(timing.result, space, tol=1e-13))
+        error = problem.error(hd.approximate(timing.result, space, tol=1e-11))
         report.at_most(f"{name}: error", error, TARGET)
         report.note(f"{name}: time over hierdo's", timing.seconds / ours.seconds)
         if error <= TARGET:

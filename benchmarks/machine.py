@@ -21,6 +21,7 @@ import hierdo as hd
 from .command import run_parts
 from .measure import (
     Report,
+    Setup,
     accuracy_aside,
     fixed_steps,
     fresh,
@@ -69,15 +70,17 @@ def compiled(report: Report, repeats: int) -> None:
 
 
 def threads(report: Report, repeats: int) -> None:
-    for d, rank, steps in ((8, 64, 2), (20, 6, 20)):
+    def speed(setup: Callable[..., Setup]) -> float:
         with accuracy_aside():
-            timings = in_turns({k: fixed_steps(d, rank, steps, threads=k) for k in (1, 2)}, repeats)
-        figure = f"Rank {rank}: speed of two threads over one"
-        speed = timings[1].seconds / timings[2].seconds
-        if rank >= 50:
-            report.at_least(figure, speed, 1.4)
-        else:
-            report.note(figure, speed)
+            one, two = in_turns({k: setup(threads=k) for k in (1, 2)}, repeats).values()
+        return one.seconds / two.seconds
+
+    large = partial(fixed_steps, 8, 56, 1)
+    small = partial(fresh, partial(hd.gallery.chain, 20), tol=1e-6, progress=False)
+    figure = "speed of two threads over one"
+    report.at_least(f"Rank 56, given tol: {figure}", speed(partial(large, dt=None, tol=1e-6)), 1.4)
+    report.at_least(f"Rank 56, given dt: {figure}", speed(large), 1.4)
+    report.note(f"chain(20) at tol=1e-6: {figure}", speed(small))
 
 
 def _inner_flops(u: hd.TreeTensor) -> int:

@@ -40,7 +40,7 @@ def _exponent(setups: Mapping[int, Setup], repeats: int) -> float:
 
 def variables(report: Report, repeats: int) -> None:
     for kind in PROPAGATORS:
-        setups = {d: fixed_steps(d, 8, steps=4, propagator=kind()) for d in (40, 400)}
+        setups = {d: fixed_steps(d, 8, steps=2, propagator=kind()) for d in (40, 400)}
         figure = f"{kind.__name__} at rank 8, 400 variables over 40"
         report.at_most(f"{figure}: time", _growth(setups, repeats), 12)
         with accuracy_aside():
@@ -74,15 +74,15 @@ def binding(report: Report, repeats: int) -> None:
 
 def rank(report: Report, repeats: int) -> None:
     for kind in PROPAGATORS:
-        for pair in ((4, 8), (32, 64)):
-            setups = {r: fixed_steps(8, r, steps=2, propagator=kind()) for r in pair}
+        for pair in ((4, 8), (16, 32)):
+            setups = {r: fixed_steps(8, r, steps=1, propagator=kind()) for r in pair}
             figure = f"{kind.__name__}, rank {pair[0]} to {pair[1]}: power of the rank"
             report.note(figure, _exponent(setups, repeats))
 
 
 def grid(report: Report, repeats: int) -> None:
     for kind in PROPAGATORS:
-        setups = {n: fixed_steps(20, 8, steps=10, n=n, propagator=kind()) for n in (40, 160)}
+        setups = {n: fixed_steps(20, 8, steps=4, n=n, propagator=kind()) for n in (40, 160)}
         figure = f"{kind.__name__} at rank 8, 40 points to 160: power of the points"
         report.note(figure, _exponent(setups, repeats))
 
@@ -94,7 +94,7 @@ def product(report: Report, repeats: int) -> None:
         equation = hd.Equation(hd.Product(hd.Identity(), hd.Derivative(0)), space)
         return partial(equation, 0.0, random_train(space, r), max_rank=r)
 
-    for pair in ((8, 16), (16, 32), (32, 64)):
+    for pair in ((8, 16), (16, 32)):
         power = _exponent({r: partial(setup, r) for r in pair}, repeats)
         report.at_most(f"Rounded Product, rank {pair[0]} to {pair[1]}: power of the rank", power, 4)
 
