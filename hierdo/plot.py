@@ -227,9 +227,9 @@ def corner(
         raise ValueError(f"samples has shape {np.shape(samples)}, but must be (count, {d}).")
     if ax is not None and np.size(ax) != count**2:
         raise ValueError(f"ax must be a {count} by {count} array of axes, not {np.shape(ax)}.")
-    joint = u.marginal(shown)
-    joint.mean()  # refuses a function without mass
-    joint = joint / joint.integrate()
+    marginal = u.marginal(shown)
+    marginal.mean()  # refuses a function without mass
+    joint = marginal / marginal.integrate()
     if ax is None:
         size = (1 + 1.6 * count,) * 2
         ax = _pyplot().subplots(count, count, figsize=size, squeeze=False, layout="constrained")[1]

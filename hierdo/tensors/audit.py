@@ -11,6 +11,9 @@ from .queries import contract_rows
 from .skeleton import root_weights
 from .tree_tensor import TreeTensor
 
+_WRONG = math.log2(0.01)  # a relative error at a peak
+_SMALL = math.log2(0.1)  # a value, relative to the root mean square
+
 
 class Audit(NamedTuple):
     """What a check found.
@@ -20,12 +23,15 @@ class Audit(NamedTuple):
         log_norm: The binary logarithm of the function's norm.
         probes: The points, with the worst alternating with those drawn from the approximation.
         missed: Those of the given peaks at which the approximation is clearly wrong.
+        has_tails: Whether the function is small on most of the grid. Its error may then lie at
+            the rim of its peaks, where few points of either kind fall.
     """
 
     error: float
     log_norm: float
     probes: np.ndarray
     missed: np.ndarray
+    has_tails: bool
 
 
 def audit(
@@ -41,16 +47,22 @@ def audit(
     points = np.concatenate([drawn, even_points(roots, count, generator), peaks])
     logs = _compare(oracle, u, points, roots)
     (log_f, log_u, log_error), at_peaks = logs[:, : 2 * count], logs[:, 2 * count :]
-    density = np.full(2 * count, -sum(math.log2(root @ root) for root in roots))
+    even = -sum(math.log2(root @ root) for root in roots)
+    density = np.full(2 * count, even)
     log_size = u.log_norm() / math.log(2)
     if nonzero:
         density = np.logaddexp2(density, 2 * (log_u - log_size)) - 1
     shares = 2 * np.array([log_error, log_f]) - density - math.log2(2 * count)
-    error, log_norm = np.logaddexp2.reduce(shares, axis=1) / 2
+    # Each peak's own term in a norm is a lower bound on it, which no draw may have come near.
+    own = at_peaks[[2, 0]] + sum(np.log2(root[i]) for root, i in zip(roots, peaks.T, strict=True))
+    least = own.max(axis=1, initial=-np.inf)
+    error, log_norm = np.maximum(np.logaddexp2.reduce(shares, axis=1) / 2, least)
     error = 0.0 if error == -np.inf else 2.0 ** min(error - min(log_norm, log_size), 1000)
     order = np.column_stack([np.argsort(-shares[0])[:count], np.arange(count)]).ravel()
     probes = points[list(dict.fromkeys(order.tolist()))]
-    return Audit(float(error), log_norm, probes, peaks[at_peaks[2] > at_peaks[0] - 7])
+    missed = peaks[at_peaks[2] > at_peaks[0] + _WRONG]
+    has_tails = bool(np.median(log_f[count:]) < log_norm + even / 2 + _SMALL)
+    return Audit(float(error), log_norm, probes, missed, has_tails)
 
 
 def _compare(

@@ -51,7 +51,7 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The left singular vectors and the singular values, quickly if the matrix is wide."""
     if matrix.shape[1] > 2 * matrix.shape[0]:
-        matrix = np.linalg.qr(matrix.T, mode="r").T
+        matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
     return svd(matrix)[:2]
 
 

@@ -21,7 +21,8 @@ from .search import active_variables, climb, nearest_points, survey
 from .subspaces import Subspace
 from .tree_tensor import TreeTensor
 
-_SMALL_GRID = 2**23  # coordinates, over all variables, up to which the whole grid is sampled
+_SMALL_GRID = 2**23  # coordinates, over all variables, up to which the whole grid is affordable
+_BREAK_EVEN = 2**17  # grid points at which an SVD takes as long as a low-rank cross approximation
 
 
 def product(space: Space, factors: Iterable[Any]) -> TreeTensor:
@@ -94,23 +95,16 @@ def approximate(
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
     hints = _hints(space, start)
-    oracle = FunctionOracle(f, space, budget, executor)
     if isinstance(f, TensorFunction) and f.space == space:
         outcome = Outcome(f.to_tensor(), 0.0)
     elif not callable(f) and np.ndim(f) == 0:
         outcome = Outcome(product(space, [checks.number(f, "f")] + [1] * (space.d - 1)), 0.0)
-    elif not callable(f) or _is_small(oracle):
-        outcome = from_values(grid_values(f, space, "f", executor), space, tol)
+    elif not callable(f):
+        outcome = from_values(grid_values(f, space), space, tol)
     else:
-        try:
-            # A sweep is many small products, which more threads only slow down.
-            with blas_threads.limited_to(1):
-                outcome = _explore(oracle, hints, tol, max_rank, generator)
-        except BudgetSpent:
-            raise ValueError(
-                f"budget={oracle.budget:,} is too small for even one sweep over {space.d} "
-                f"variables. Allow at least {50 * sum(space.shape) + 1000 * space.d:,}."
-            ) from None
+        outcome = _from_function(
+            FunctionOracle(f, space, budget, executor), hints, tol, max_rank, generator
+        )
     result, error, reason = rounded(outcome, tol, max_rank)
     if reason is not None:
         size = f"has a relative error of about {error:.1e}" if error < 0.5 else "may be far off"
@@ -123,12 +117,14 @@ def rounded(outcome: Outcome, tol: float, max_rank: int | None) -> Outcome:
     u, error, reason = outcome
     result, lost = u._truncate(max(tol - 1.5 * error, tol / 2, 2 * EPSILON), max_rank)
     floor = attainable(u.space.d)
-    if result.max_rank == max_rank and error + lost > tol:
-        lost = u._distance(result)
+    if error + lost > tol:
+        lost = u._distance(result)  # so far only a bound
     if error + lost <= (tol or max(2 * floor, 2 * lost)):
         reason = None
-    elif reason is None or lost > max(error, floor):
-        reason = f"max_rank={max_rank} is too low" if lost > floor else BELOW_ROUNDING
+    elif result.max_rank == max_rank and lost > floor and (reason is None or lost > error):
+        reason = f"max_rank={max_rank} is too low"
+    else:
+        reason = reason or BELOW_ROUNDING
     return Outcome(result, error + lost, reason)
 
 
@@ -178,10 +174,37 @@ def _hints(space: Space, start: Any) -> np.ndarray:
 
 
 def _is_small(oracle: FunctionOracle) -> bool:
-    """Whether to sample the whole grid."""
+    """Whether the whole grid can be sampled at little cost."""
     d, size = oracle.space.d, math.prod(oracle.space.shape)
     affordable = d <= 32 and size <= min(oracle.budget - oracle.evaluations, MAX_GRID)
     return affordable and (d <= 2 or size * oracle.width <= _SMALL_GRID)
+
+
+def _from_function(
+    oracle: FunctionOracle,
+    hints: np.ndarray,
+    tol: float,
+    max_rank: int | None,
+    generator: np.random.Generator,
+) -> Outcome:
+    """Sample the whole grid if it is small, or if a cheaper cross approximation of it fails."""
+    space, small = oracle.space, _is_small(oracle)
+    size = math.prod(space.shape)
+    if not small or (space.d > 3 and _BREAK_EVEN < size <= oracle.budget // 2):
+        oracle.budget = size // 2 if small else oracle.budget
+        try:
+            # A sweep is many small products, which more threads only slow down.
+            with blas_threads.limited_to(1):
+                outcome = _explore(oracle, hints, tol, max_rank, generator)
+            if outcome.reason is None or not small:
+                return outcome
+        except BudgetSpent:
+            if not small:
+                raise ValueError(
+                    f"budget={oracle.budget:,} is too small for even one sweep over {space.d} "
+                    f"variables. Allow at least {50 * sum(space.shape) + 1000 * space.d:,}."
+                ) from None
+    return from_values(grid_values(oracle.f, space, "f", oracle.executor), space, tol)
 
 
 def _explore(

@@ -49,8 +49,8 @@ def cross(
         tol: The relative error wanted.
         max_rank: The rank that the result will be rounded to.
         generator: The source of all random choices.
-        thorough: Check at more points, and ask two sweeps in a row to agree in the space's norm.
-            That also sees errors in far tails and in derivatives, which few points do.
+        thorough: Check at more points, and always ask two sweeps in a row to agree in the space's
+            norm. Otherwise they must only where points tell too little: of tails and derivatives.
     """
     space = oracle.space
     count = min(512 if thorough else 96, max(16, oracle.budget // 64))
@@ -60,7 +60,9 @@ def cross(
     cut, effort, idle = tol / (8 * math.sqrt(2 * space.d)), 1, 0
     guide = _without_derivatives(guide)
     found = audit(oracle, guide, peaks, count, generator)._replace(missed=peaks)
-    best = latest = None
+    milestone = plateau = math.inf
+    best: Outcome | None = None
+    latest: TreeTensor | None = None
     for _ in range(_MAX_SWEEPS):
         probes = found.probes[: effort * (12 + guide.max_rank)]  # enough to double the rank
         sweep = Sweep(
@@ -74,7 +76,7 @@ def cross(
                 raise
             return best._replace(reason=f"the budget of {oracle.budget:,} evaluations ran out")
         previous, latest, error = latest, _with_derivatives(result), found.error
-        if compare:
+        if compare or found.has_tails:
             error = max(error, (1.0 if previous is None else latest._distance(previous)) / 2)
         if error <= tol:
             return Outcome(latest, error)
@@ -85,11 +87,14 @@ def cross(
         growing = previous is None or latest.size > 1.1 * previous.size
         # While a function is far from resolved, its rank may grow for long before the error falls.
         idle = 0 if gain > 1.4 or (growing and error > 1e-2) else idle + 1
+        if error < milestone / 3 or error > 1e-2:
+            # Noise has full rank: fitting it multiplies the rank and barely lowers the error.
+            milestone, plateau = error, 3 * latest.max_rank + 48
         if error <= attainable(space.d) and (gain < 3 or not thorough):
             return best._replace(reason=BELOW_ROUNDING)
         if sweep.capped and (idle or not growing):
             return best._replace(reason=f"max_rank={max_rank} is too low")
-        if idle == _PATIENCE:
+        if idle == _PATIENCE or latest.max_rank > plateau:
             smoothed = best.tensor._truncate(min(best.error / 2, 1e-3))[0]
             reason = "more sweeps did not help, so the function may be noisy or not smooth"
             return Outcome(smoothed, best.error, reason)

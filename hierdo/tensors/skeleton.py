@@ -18,7 +18,7 @@ from scipy.linalg import get_lapack_funcs
 
 from ..space import Space
 from ..trees import VARIABLE
-from .blocks import EPSILON, left_singular, rank_for, split_row_scales, split_scale
+from .blocks import EPSILON, left_singular, rank_for, split_row_scales
 from .oracles import Oracle
 from .tree_tensor import TreeTensor
 

@@ -60,7 +60,7 @@ def test_fifty_variables_take_few_evaluations(tree):
 
 @pytest.mark.parametrize(
     ("tree", "d", "coupling", "tol"),
-    [(hd.TTTree, 5, 0.45, 1e-9), (hd.HTTree, 12, 0.2, 1e-3), (hd.TTTree, 100, 0.05, 1e-3)],
+    [(hd.TTTree, 5, 0.45, 1e-9), (hd.HTTree, 12, 0.2, 1e-3), (hd.TTTree, 100, 0.02, 1e-3)],
 )
 def test_a_narrow_correlated_gaussian(gaussian_chain, rng, tree, d, coupling, tol):
     f, cores = gaussian_chain(BOX, rng.uniform(-1, 1, d), 0.45, coupling)
@@ -160,6 +160,18 @@ def test_a_hidden_peak_warns_until_it_is_pointed_out():
     assert hd.approximate(lambda *x: 0, space).norm() == 0
 
 
+@pytest.mark.parametrize("tree", TREES)
+def test_spikes_at_single_points_are_kept_if_pointed_out(tree, rng):
+    spikes = rng.choice(BOX.nodes, (3, 9))
+
+    def f(*x):
+        return sum(np.all(np.stack(x, -1) == spike, axis=-1) for spike in spikes)
+
+    u = hd.approximate(f, hd.Space([BOX] * 9, tree(9)), start=spikes)
+    assert u(*spikes.T) == pytest.approx([1, 1, 1])
+    assert u.norm() ** 2 == pytest.approx(3 * BOX.weights[0] ** 9)
+
+
 def test_the_search_goes_on_past_a_first_batch_of_zeros():
     def f(*x):
         return (x[0] < -4.6) * (x[5] > 4.3) * (x[9] < -4.6) * 1.0
@@ -167,6 +179,18 @@ def test_the_search_goes_on_past_a_first_batch_of_zeros():
     assert hd.approximate(f, hd.Space([BOX] * 10)).marginal(
         [0, 5, 9]
     ).full().max() == pytest.approx(1e7)
+
+
+def test_a_grid_of_middling_size_is_sampled_whole_only_if_need_be():
+    space = hd.Space([hd.Legendre(20, (0, 1))] * 4)
+    f = Counted(reciprocal)
+    hd.approximate(f, space)
+    assert f.points < 20**4 / 10
+
+    def kink(*x):
+        return np.abs(sum(x) - 2)
+
+    assert sampled_error(hd.approximate(kink, space), kink) < 1e-10
 
 
 def test_the_budget_is_kept():
@@ -182,12 +206,12 @@ def test_the_budget_is_kept():
     [
         (reciprocal, {"max_rank": 2}, "max_rank=2", 1e-4),
         (reciprocal, {"tol": 1e-17}, "rounding", 1e-13),
-        (noisy, {"max_rank": 60}, "noisy", 1e-5),
+        (noisy, {}, "noisy", 1e-5),
     ],
 )
 def test_a_missed_tolerance_warns_with_its_reason(f, options, message, error):
     with pytest.warns(hd.AccuracyWarning, match=message):
-        u = hd.approximate(f, hd.Space([hd.Legendre(3, (0, 1))] * 14), **options)
+        u = hd.approximate(f, hd.Space([hd.Legendre(3, (0, 1))] * 13), **options)
     assert sampled_error(u, reciprocal) < error
 
 

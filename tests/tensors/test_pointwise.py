@@ -51,6 +51,13 @@ def test_a_map_raises_the_rank_of_a_peak_and_keeps_its_scale():
     assert (result - exact).log_norm() < exact.log_norm() + np.log(1e-10)
 
 
+def test_the_rim_of_a_narrow_peak_is_not_overlooked(gaussian_chain):
+    basis = hd.Fourier(24, (-3.6, 3.6))
+    _, cores = gaussian_chain(basis, np.full(8, 0.3), 0.5, 0.15)
+    u = hd.from_cores(hd.Space([basis] * 8), cores).round(1e-6)
+    assert (hd.Map(np.square)(u) - u * u).norm() < 1e-12 * (u * u).norm()
+
+
 def test_zero_goes_in_and_comes_out():
     u = hd.approximate(mean_cosine, hd.Space([BASIS] * 6))
     assert hd.Map(np.cos)(0 * u)(*range(6)) == pytest.approx(1)

@@ -63,6 +63,11 @@ def test_spectrum_and_rounding_are_the_svd_of_a_matricisation(tree):
         assert u.round(1e-10, max_rank=2).max_rank == 2
 
 
+def test_the_two_edges_at_the_root_share_one_allowance():
+    u = hd.approximate(np.diag([1, 0.01, 0.01]), hd.Space([hd.Fourier(3)] * 2))
+    assert (u - u.round(0.011)).norm() <= 0.011 * u.norm()
+
+
 def test_weighted_and_sobolev_norms_match_closed_forms():
     bases = [
         hd.Legendre(8, (0, 1), weight=lambda x: x),
