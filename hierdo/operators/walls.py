@@ -6,20 +6,22 @@ derivative of the data is needed.
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from .. import checks
-from ..bases.legendre import Legendre
+from ..bases.fourier import Fourier
 from ..space import Space
 from ..tensors.leaf_maps import LeafMap
+from ..tensors.sampling import call_on_points
 from ..tensors.sums import Summand, compress
 from ..tensors.tree_tensor import TreeTensor
 
 _SIDES = ("left", "right")
+_KEPT_LIFTS = 12
 
 
 class Walls:
@@ -43,7 +45,7 @@ class Walls:
         self._data = self._checked(boundary)
         self.has_data = bool(self._data)
         self._moves = any(map(callable, self._data.values()))
-        self._lift = functools.lru_cache(maxsize=16)(self._build_lift)
+        self._lifts: dict[float, TreeTensor] = {}
 
     def _checked(self, boundary: Mapping[Any, Any] | None) -> dict[tuple[int, str], Any]:
         if boundary is not None and not isinstance(boundary, Mapping):
@@ -73,37 +75,57 @@ class Walls:
 
     def lift(self, t: float) -> TreeTensor:
         """The part of the solution that the data fix."""
-        return self._lift(t if self._moves else 0.0)
+        t = t if self._moves else 0.0
+        if t not in self._lifts:
+            self._lifts = dict(list(self._lifts.items())[-_KEPT_LIFTS:]) | self._build([t])
+        return self._lifts[t]
 
-    def _build_lift(self, t: float) -> TreeTensor:
+    def expect(self, times: Iterable[float]) -> None:
+        """Build the lifts of a step's times at once, which costs little more than one of them."""
+        if self._moves:
+            self._lifts = self._build(sorted(set(times)))
+
+    def _build(self, times: list[float]) -> dict[float, TreeTensor]:
         # I - P = sum_j P_0 ... P_{j-1} (I - P_j), and the data of variable j give (I - P_j) u.
-        faces = [self._face(t, j, side) for j, side in self._data]
-        summands = [
-            Summand.of(face).mapped(
-                LeafMap(self._space, {i: p for i, p in self.projectors.items() if i < j})
-            )
-            for face, (j, _) in zip(faces, self._data, strict=True)
-        ]
-        return compress(summands, faces[0], 1e-14)[0]
+        summands: dict[float, list[Summand]] = {t: [] for t in times}
+        for j, side in self._data:
+            earlier = LeafMap(self._space, {i: p for i, p in self.projectors.items() if i < j})
+            for t, face in zip(times, self._face(times, j, side), strict=True):
+                summands[t].append(Summand.of(face).mapped(earlier))
+        return {t: compress(terms, face, 1e-14)[0] for t, terms in summands.items()}
 
-    def _face(self, t: float, j: int, side: str) -> TreeTensor:
-        """One face's data, times the profile in its own variable that takes the value one."""
+    def _face(self, times: list[float], j: int, side: str) -> list[TreeTensor]:
+        """One face's data at each time, times the profile in ``x_j`` that has the value one."""
         from ..tensors.building import approximate, product
 
         space, value, profile = self._space, self._data[j, side], self._profiles[j, side]
         if not callable(value):
-            return product(space, [value * profile if i == j else 1.0 for i in range(space.d)])
+            factors = [value * profile if i == j else 1.0 for i in range(space.d)]
+            return [product(space, factors)] * len(times)
         end = float(space.bases[j].domain[_SIDES.index(side)])
-        face = Space([*space.bases[:j], Legendre(1), *space.bases[j + 1 :]], space.tree)
-        try:
-            data = approximate(
-                lambda *x: value(t, *x[:j], end + 0 * x[j], *x[j + 1 :]), face, self._tol
-            )
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(
-                f"boundary[{j, side}], called as h(t, x0, ..., x{space.d - 1}) at t={t:g}: {error}"
-            ) from error
+        name = f"boundary[{j, side}], as h(t, x0, ..., x{space.d - 1})"
+
+        # On a face x_j is fixed, so its place in the tree is free to count the times.
+        def sampled(*x: np.ndarray) -> np.ndarray:
+            order, parts = np.rint(x[j]), []
+            for k, t in enumerate(times):
+                if (chosen := order == k).any():
+                    points = [y[chosen] for y in x]
+                    points[j][:] = end
+                    parts.append(
+                        (chosen, call_on_points(functools.partial(value, t), points, name))
+                    )
+            result = np.empty(order.shape, np.result_type(*(values for _, values in parts)))
+            for chosen, values in parts:
+                result[chosen] = values
+            return result
+
+        counter = Fourier(len(times), (0, len(times)))
+        face = Space([*space.bases[:j], counter, *space.bases[j + 1 :]], space.tree)
+        data = approximate(sampled, face, self._tol)
         cores, leaf = data._nodal_cores(), space.tree._leaf_of[j]
-        cores[leaf] = cores[leaf] * profile[:, None]
-        return TreeTensor._from_nodal(space, cores, data._exponent)
+        faces = []
+        for modes in cores[leaf][:, :, 0].T:
+            cores[leaf] = np.outer(modes, profile)[:, :, None]
+            faces.append(TreeTensor._from_nodal(space, cores, data._exponent))
+        return faces

@@ -18,7 +18,7 @@ from .projector_splitting_params import P
 Slope = Callable[[float, TreeTensor, float], list[Summand]]
 """From a time, a tensor and a relative tolerance to the terms of the explicit part."""
 
-_LOBATTO = (
+LOBATTO = (
     (1.0,),
     (0.5, 1.0),
     (0.5 - (1 / 20) ** 0.5, 0.5 + (1 / 20) ** 0.5, 1.0),
@@ -106,7 +106,7 @@ class ExponentialStep:
         """
         first, v = self._evaluate(0.0, self.u), self.u
         slopes = {0.0: first}
-        for nodes in _LOBATTO[:degree]:
+        for nodes in LOBATTO[:degree]:
             known, slopes = slopes, {0.0: first}
             for theta in nodes:
                 v, _ = self._stage(theta, self._response(known, theta), v, last=False)

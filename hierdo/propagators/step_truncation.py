@@ -7,7 +7,7 @@ from ..tensors.base import TensorFunction
 from ..tensors.sums import Summand, compress
 from ..tensors.tree_tensor import TreeTensor
 from .base import Step, StepControl, TreePropagator
-from .exponential import ExponentialStep
+from .exponential import LOBATTO, ExponentialStep
 from .tableaus import DORMAND_PRINCE, RK4
 from .projector_splitting_params import P
 
@@ -38,7 +38,9 @@ class StepTruncation(TreePropagator):
 
         step = ExponentialStep(equation._kronecker, slope, t, v, h, tol, control.max_rank)
         if equation._has_ends:
-            return step.collocation(4 if control.adaptive else 3)
+            degree = 4 if control.adaptive else 3
+            equation._walls.expect(t + x * h for nodes in LOBATTO[:degree] for x in (0, *nodes))
+            return step.collocation(degree)
         return step.lawson(DORMAND_PRINCE if control.adaptive else RK4)
 
     @staticmethod
