@@ -14,7 +14,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options |= _OPTIONS | {"no_cfunc_wrapper": True}
+    options = _OPTIONS | {"no_cfunc_wrapper": True, "_nrt": True} | options
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No directory can hold a cache.
@@ -35,6 +35,15 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels may call, which is much quicker to compile."""
     return _compile(function, no_cpython_wrapper=True)
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """`inner`, for a function that neither allocates nor returns an array.
+
+    It counts no references, whose atomic updates would take a third of a sweep's time. It may
+    slice arrays, but must not reshape or ravel them: numba would never free those.
+    """
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
 @contextlib.contextmanager

@@ -67,7 +67,7 @@ def combine(
         slot = slots[entries[e, leg], entries[e, (leg + 2) % 3]] - 1
         axpy(values[e], first[entries[e, (leg + 1) % 3]].ravel(), sums[slot].ravel())
     # Multiplications and identities on a grid are diagonal. Small ones are quicker by BLAS.
-    if rows == columns and rows > 48:
+    if rows == columns and rows > 24:
         for slot in range(count):
             diagonal = True
             for i in range(rows):

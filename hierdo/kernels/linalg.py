@@ -8,12 +8,14 @@ import math
 
 import numpy as np
 
-from .compile import fortran, inner, kernel
+from .compile import borrowing, fortran, inner, kernel
+from .small_products import LANES, small_product
 
 Array = np.ndarray
 
 PLAIN, TRANSPOSED, ADJOINT = ord("N"), ord("T"), ord("C")
 _THIN = ord("S")
+_SMALL = 2**22
 
 _gemm = fortran("blas", "dgemm", "zgemm", "cciiixaiaixai")
 gemv = fortran("blas", "dgemv", "zgemv", "ciixaiaixai")
@@ -25,13 +27,16 @@ _real_gesvd = fortran("lapack", "dgesvd", "dgesvd", "cciiaiaaiaiaia")
 _complex_gesvd = fortran("lapack", "zgesvd", "zgesvd", "cciiaiaaiaiaiaa")
 
 
-@inner
+@borrowing
 def gemm(
     op_a: int, op_b: int, m: int, n: int, k: int, alpha: float, a: Array, b: Array, beta: float,
     out: Array,
 ) -> None:  # fmt: skip
     """``out (m, n) = alpha op_a(a) (m, k) op_b(b) (k, n) + beta out``."""
-    if m > 0 and n > 0:
+    if LANES and out.itemsize == 8 and op_b == PLAIN and m * n * k <= _SMALL:
+        row_step, inner_step = (k, 1) if op_a == PLAIN else (1, m)
+        small_product(m, n, k, alpha, a, row_step, inner_step, b, beta, out)
+    elif m > 0 and n > 0:
         lda = max(1, k if op_a == PLAIN else m)
         ldb = max(1, n if op_b == PLAIN else k)
         _gemm(op_b, op_a, n, m, k, alpha, b, ldb, a, lda, beta, out, n)
@@ -45,28 +50,28 @@ def matmul(op_a: int, op_b: int, m: int, n: int, k: int, a: Array, b: Array) -> 
     return out
 
 
-@inner
+@borrowing
 def axpy(alpha: complex, x: Array, y: Array) -> None:
     """``y += alpha x``, on flat arrays."""
     for i in range(x.size):
         y[i] += alpha * x[i]
 
 
-@inner
+@borrowing
 def assign(x: Array, y: Array) -> None:
     """Copy the flat ``x`` to the start of the flat ``y``."""
     for i in range(x.size):
         y[i] = x[i]
 
 
-@inner
+@borrowing
 def rescale(factor: float, x: Array) -> None:
     """``x *= factor``, on a flat array."""
     for i in range(x.size):
         x[i] *= factor
 
 
-@inner
+@borrowing
 def norm(x: Array) -> float:
     """The Euclidean norm of a flat array whose squares do not overflow."""
     total = 0.0
@@ -75,7 +80,7 @@ def norm(x: Array) -> float:
     return math.sqrt(total)
 
 
-@inner
+@borrowing
 def normalise(x: Array) -> int:
     """Divide a flat array by a power of two near its size, exactly, and return the exponent."""
     total = 0.0

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .compile import inner, kernel, poll_signals
+from .compile import borrowing, inner, kernel, poll_signals
 from .linalg import PLAIN, TRANSPOSED, Array, conjugate, gemm, lq, norm, normalise, rescale, svd
 from .packing import LEFT, PARENT, RIGHT, absorb, as_core, leg_to, new_core, pack, turn, unpack
 
@@ -101,7 +101,7 @@ def truncate(
     return data, shapes, exponent, spectra, math.sqrt(dropped)
 
 
-@inner
+@borrowing
 def place(block: Array, core: Array, r: int, a: int, b: int) -> None:
     """Add a block into a core, its corner at ``(r, a, b)``."""
     for i in range(block.shape[0]):

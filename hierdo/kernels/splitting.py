@@ -23,7 +23,7 @@ from .environments import (
     message,
     spread,
 )
-from .krylov import evolve
+from .krylov import evolve, workspace
 from .linalg import ADJOINT, PLAIN, Array, assign, axpy, gemm, lq, norm, rescale
 from .packing import LEFT, PARENT, RIGHT, absorb, as_core, leg_to, new_core, pack, turn, unpack
 from .rounding import place
@@ -190,6 +190,10 @@ def splitting_step(
     unit[0, 0, 0] = 1.0
     for p in range(ones.size):
         through[p, 0], through[p, 1], ones[p] = p, p, 1.0
+    largest = 1
+    for core in cores:
+        largest = max(largest, core.size)
+    space = workspace(data, largest, ones.size)
     logarithm = 0.0
     for row in range(tour.shape[0]):
         move, node, time = tour[row, 0], tour[row, 1], tour[row, 2] * h / 2
@@ -197,7 +201,7 @@ def splitting_step(
             poll_signals()
         if move == STAY:
             local = localise(links, operator, stacks, up, down, node, 0)
-            cores[node], growth = evolve(local, down[node], cores[node], time, tol, math.inf)
+            cores[node], growth = evolve(local, down[node], cores[node], time, tol, math.inf, space)
             logarithm += growth
             continue
         parent, leg = links[node, PARENT], leg_to(links, node)
@@ -220,7 +224,7 @@ def splitting_step(
             width = behind.shape[0]
             local = combine(through[:width], ones[:width], 0, width, behind, unit)
             edge = as_core(bond.ravel(), rank, bond.shape[1], 1)
-            edge, growth = evolve(local, ahead, edge, time, tol, _MOST_GROWTH)
+            edge, growth = evolve(local, ahead, edge, time, tol, _MOST_GROWTH, space)
             assign(edge.ravel(), bond.ravel())
             logarithm += growth
         cores[target] = absorb(cores[target], target_leg, bond)
