@@ -14,9 +14,9 @@ import numpy as np
 
 from .compile import inner, kernel
 from .environments import WITHIN
-from .linalg import PLAIN, TRANSPOSED, Array, assign, axpy, conjugate, gemm, lq, matmul
+from .linalg import PLAIN, TRANSPOSED, Array, assign, axpy, conjugate, gemm, lq
 from .packing import LEFT, PARENT, RIGHT, unpack
-from .small import dual_rows, substitute
+from .small import dual_rows, one_family, substitute
 
 Four = tuple[Array, Array, Array, Array]
 
@@ -24,7 +24,7 @@ MODES, POINTS, START, RUNS = 0, 1, 2, 3
 
 DO_GAUGE, CHOOSE_PAIRS, BO_GAUGE = 0, 1, 2
 
-_NOISE = 1e-15  # the amplitude below which a mode's partner stops turning
+_NOISE = 1e-15
 _DEAD = 1e-100
 
 
@@ -48,8 +48,8 @@ def join_overlaps(
 ) -> None:  # fmt: skip
     """Fill a branch's overlaps with the operator's kets, from those of its children."""
     modes, pairs = bounds.size - 1, left.shape[0]
+    total = np.zeros((width, pairs), out.dtype)
     for k in range(modes):
-        total = np.zeros((width, pairs), out.dtype)
         for i in range(bounds[k], bounds[k + 1]):
             for e in range(values.size):
                 factor, p = values[e] * w[i], entries[e, 0]
@@ -58,8 +58,11 @@ def join_overlaps(
                     total[p, j] += factor * left[i, a + j] * right[i, b + j]
         for p in range(width):
             for other in range(modes):
-                for j in range(bounds[other], bounds[other + 1]):
-                    out[k, p * modes + other] += total[p, j] * w[j]
+                value = out[k, p * modes + other]
+                for j in range(np.uint64(bounds[other]), np.uint64(bounds[other + 1])):
+                    value += total[p, j] * w[j]
+                    total[p, j] = 0.0
+                out[k, p * modes + other] = value
 
 
 @inner
@@ -107,77 +110,119 @@ def _leaf_duals(kets: Array, start: int, stop: int, floors: Array, out: Array) -
         assign(kets[start + i], rows[i])
         rows[i, n + i] = floors[start + i]
     lower, q = lq(rows.ravel(), count, n + count)
-    duals = np.empty(count * n, kets.dtype)
+    duals = np.empty((count, n), kets.dtype)
     for i in range(count):
-        assign(q[i * (n + count) : i * (n + count) + n], duals[i * n :])
-    substitute(lower, duals, True)
-    gemm(PLAIN, TRANSPOSED, count, kets.shape[0], n, 1.0, conjugate(duals), kets.ravel(), 0.0, out)
+        assign(q[i * (n + count) : i * (n + count) + n], duals[i])
+    substitute(lower, one_family(count), duals, True)
+    bras = conjugate(duals.ravel())
+    gemm(PLAIN, TRANSPOSED, count, kets.shape[0], n, 1.0, bras, kets.ravel(), 0.0, out)
 
 
 @inner
 def _drive(
-    entries: Array, values: Array, leg: int, spread: Array, block: Array, duals: Array,
-    scale: float, out: Array,
-) -> None:  # fmt: skip
-    """Contract a mode's driving with one dual mode of the other side, for the child on ``leg``."""
-    pairs = spread.shape[1]
-    for e in range(values.size):
-        factor, p = values[e] * scale, entries[e, 0]
-        source, target = np.uint64(entries[e, 3 - leg] * pairs), np.uint64(entries[e, leg] * pairs)
-        for j in range(np.uint64(pairs)):
-            out[target + j] += factor * spread[p, j] * duals[source + j]
-    a, b = block.shape
-    for p in range(a):
-        for q in range(b):
-            if leg == 1:
-                out[p - a] += scale * block[p, q] * duals[q - b]
-            else:
-                out[q - b] += scale * block[p, q] * duals[p - a]
+    entries: Array, values: Array, leg: int, bounds: Array, w: Array, driving: Array, width: int,
+    core: Array, duals: Array, kets: int,
+) -> Array:  # fmt: skip
+    """The driving of the child on ``leg``: the branch's, contracted with the other's ``duals``."""
+    modes, pairs = bounds.size - 1, duals.shape[0]
+    out = np.zeros((pairs, kets), duals.dtype)
+    spread = np.empty((width, pairs), duals.dtype)
+    r, a, b = core.shape
+    block = np.empty(a * b, duals.dtype)
+    for k in range(modes):
+        for p in range(width):
+            for other in range(modes):
+                value = driving[k, p * modes + other]
+                for j in range(np.uint64(bounds[other]), np.uint64(bounds[other + 1])):
+                    spread[p, j] = value * w[j]
+        if r > 0:
+            gemm(
+                PLAIN,
+                PLAIN,
+                1,
+                a * b,
+                r,
+                1.0,
+                driving[k, width * modes :],
+                core.ravel(),
+                0.0,
+                block,
+            )
+        for i in range(bounds[k], bounds[k + 1]):
+            scale = 1 / w[i] if w[i] > _DEAD else 0.0
+            for e in range(values.size):
+                factor, p = values[e] * scale, entries[e, 0]
+                source = np.uint64(entries[e, 3 - leg] * pairs)
+                target = np.uint64(entries[e, leg] * pairs)
+                for j in range(np.uint64(pairs)):
+                    out[i, target + j] += factor * spread[p, j] * duals[i, source + j]
+            for p in range(a):  # the driving tensor's kets come last
+                for q in range(b):
+                    mine, theirs = (p - a, q - b) if leg == 1 else (q - b, p - a)
+                    out[i, mine] += scale * block[p * b + q] * duals[i, theirs]
+    return out
+
+
+@inner
+def _within_families(bounds: Array, overlaps: Array, driving: Array) -> Array:
+    """``out[i, j - start]``: the overlap of bra ``i`` with the derivative of its sibling ``j``."""
+    largest = 0
+    for k in range(bounds.size - 1):
+        largest = max(largest, bounds[k + 1] - bounds[k])
+    out = np.empty((overlaps.shape[0], largest), overlaps.dtype)
+    for k in range(bounds.size - 1):
+        for i in range(bounds[k], bounds[k + 1]):
+            for j in range(bounds[k], bounds[k + 1]):
+                total = overlaps[i, 0] * driving[j, 0]
+                for ket in range(1, overlaps.shape[1]):
+                    total += overlaps[i, ket] * driving[j, ket]
+                out[i, j - bounds[k]] = total
+    return out
 
 
 @inner
 def _keep_biorthogonal(
-    start: int, stop: int, w: Array, overlaps: Array, left: Array, right: Array, turning: Array,
+    bounds: Array, w: Array, overlaps: Array, left: Array, right: Array, turning: Array,
     choose: bool, h: float,
 ) -> None:  # fmt: skip
-    """Add to a family's driving the rotation that keeps its right modes orthogonal.
+    """Add to each family's driving the rotation that keeps its right modes orthogonal.
 
     With ``P_i = w_i R_i`` and ``B = d/dt <P, P>`` in the DO gauge, the rotation's rate is
     ``B_ik / (e_k - e_i)``. Two modes whose energies ``e`` may meet within the step stay in the DO
     gauge. That is chosen once a step, or the Runge-Kutta stages would see a jump.
     """
-    count, kets = stop - start, overlaps.shape[1]
-    rates = matmul(
-        PLAIN, TRANSPOSED, count, count, kets, overlaps[start:].ravel(), right[start:].ravel()
-    )
-    for i in range(start, stop):
-        for k in range(start, i):
-            a, b = i - start, k - start
-            coupling = w[i] * w[k] * (rates[a, b] + rates[b, a].conjugate())
-            first, second = w[i] ** 2 * overlaps[i, i].real, w[k] ** 2 * overlaps[k, k].real
-            if choose:
-                closing = 2 * (w[i] ** 2 * rates[a, a].real - w[k] ** 2 * rates[b, b].real)
-                margin = 1e-3 * (first + second) + 4 * abs(h) * (abs(coupling) + abs(closing))
-                turning[i, b] = abs(second - first) > margin and min(w[i], w[k]) > _NOISE
-            if turning[i, b]:
-                rate = coupling / (second - first)
-                right[k, i] += rate * (w[i] / w[k])
-                right[i, k] -= rate.conjugate() * (w[k] / w[i])
-                left[i, k] -= rate
-                left[k, i] += rate.conjugate()
+    rates = _within_families(bounds, overlaps, right)
+    for family in range(bounds.size - 1):
+        start = bounds[family]
+        for i in range(start, bounds[family + 1]):
+            for k in range(start, i):
+                a, b = i - start, k - start
+                coupling = w[i] * w[k] * (rates[i, b] + rates[k, a].conjugate())
+                first, second = w[i] ** 2 * overlaps[i, i].real, w[k] ** 2 * overlaps[k, k].real
+                if choose:
+                    closing = 2 * (w[i] ** 2 * rates[i, a].real - w[k] ** 2 * rates[k, b].real)
+                    margin = 1e-3 * (first + second) + 4 * abs(h) * (abs(coupling) + abs(closing))
+                    turning[i, b] = abs(second - first) > margin and min(w[i], w[k]) > _NOISE
+                if turning[i, b]:
+                    rate = coupling / (second - first)
+                    right[k, i] += rate * (w[i] / w[k])
+                    right[i, k] -= rate.conjugate() * (w[k] / w[i])
+                    left[i, k] -= rate
+                    left[k, i] += rate.conjugate()
 
 
 @kernel
 def nested_slope(
     links: Array, table: Array, runs: Array, data: Array, weights: Array,
     operator: Four, matrices: Four, driver_data: Array, driver_shapes: Array, gauge: int,
-    turning: Array, h: float,
+    turning: Array, h: float, cutoff: float,
 ) -> Array:  # fmt: skip
     """The time derivative of ``data`` at fixed weights, under ``u_t = operator u + driver``.
 
     A family ``f = L R^T`` with the derivative ``N`` moves by ``dR = N^T L^+`` and
     ``dL = (I - L L^+) N R^+``, with the true dual bases ``L^+`` and ``R^+``: nothing is assumed
-    to be orthonormal. These derivatives drive the families of the next level.
+    to be orthonormal. These derivatives drive the families of the next level. Where the amplitude
+    that ``R`` carries is under ``cutoff``, ``R^+`` fades out and ``L`` stops turning.
 
     ``operator`` is a tree operator without its stacks, which ``matrices`` holds instead.
     ``turning (pairs, largest family)`` is written with ``CHOOSE_PAIRS`` and read with ``BO_GAUGE``.
@@ -239,49 +284,29 @@ def nested_slope(
         lnode, rnode = links[node, LEFT], links[node, RIGHT]
         bounds, w, pairs = family_bounds(table, runs, node), weights[at:], table[lnode, MODES]
         above = table[links[node, PARENT], START] if node else weights.size
-        lkets, rkets = overlaps[lnode].shape[1], overlaps[rnode].shape[1]
-        left, right = np.zeros((pairs, lkets), data.dtype), np.zeros((pairs, rkets), data.dtype)
-        spread = np.empty((widths[node], pairs), data.dtype)
-        r, a, b = driver[node].shape
         lfloors, rfloors = np.empty(pairs), np.empty(pairs)
         for k in range(m):
-            start, stop = bounds[k], bounds[k + 1]
-            count = stop - start
-            if count == 0:
-                continue
-            for i in range(start, stop):
+            for i in range(bounds[k], bounds[k + 1]):
                 products[at + i] = products[above + k] * w[i]
-                lfloors[i], rfloors[i] = _NOISE, _NOISE / max(products[at + i], _DEAD)
-            lduals = np.empty((count, lkets), data.dtype)
-            rduals = np.empty((count, rkets), data.dtype)
-            dual_rows(overlaps[lnode], start, stop, lfloors, lduals.ravel())
-            independence = dual_rows(overlaps[rnode], start, stop, rfloors, rduals.ravel())
-            if independence < 0.1 and table[rnode, POINTS] > 0:
-                _leaf_duals(kets[rnode], start, stop, rfloors, rduals.ravel())
+                lfloors[i], rfloors[i] = _NOISE, cutoff / max(products[at + i], _DEAD)
+        lduals, _ = dual_rows(overlaps[lnode], bounds, lfloors)
+        rduals, independence = dual_rows(overlaps[rnode], bounds, rfloors)
+        for k in range(m if table[rnode, POINTS] > 0 else 0):
+            if independence[k] < 0.1:
+                out = rduals[bounds[k] :]
+                _leaf_duals(kets[rnode], bounds[k], bounds[k + 1], rfloors, out.ravel())
 
-            for p in range(widths[node]):
-                for other in range(m):
-                    for j in range(bounds[other], bounds[other + 1]):
-                        spread[p, j] = rows[k, p * m + other] * w[j]
-            block = matmul(
-                PLAIN, PLAIN, 1, a * b, r, rows[k, widths[node] * m :], driver[node].ravel()
-            )
-            block = block.reshape((a, b))
-            for i in range(start, stop):
-                scale = 1 / w[i] if w[i] > _DEAD else 0.0
-                _drive(mine, factors, 1, spread, block, rduals[i - start], scale, left[i])
-                _drive(mine, factors, 2, spread, block, lduals[i - start], scale, right[i])
-            within = matmul(
-                PLAIN, TRANSPOSED, count, count, lkets, left[start:].ravel(), lduals.ravel()
-            )
-            for i in range(count):
-                for j in range(count):
-                    left[start + i, start + j] -= within[i, j]
-            # Between two leaves the rotation can wait until the step is over, at no loss.
-            if gauge != DO_GAUGE and min(table[lnode, POINTS], table[rnode, POINTS]) == 0:
-                choose = gauge == CHOOSE_PAIRS
-                _keep_biorthogonal(
-                    start, stop, w, overlaps[rnode], left, right, turning[at:], choose, h
-                )
+        width, core = widths[node], driver[node]
+        left = _drive(mine, factors, 1, bounds, w, rows, width, core, rduals, lduals.shape[1])
+        right = _drive(mine, factors, 2, bounds, w, rows, width, core, lduals, rduals.shape[1])
+        within = _within_families(bounds, lduals, left)
+        for k in range(m):
+            for i in range(bounds[k], bounds[k + 1]):
+                for j in range(bounds[k], bounds[k + 1]):
+                    left[j, i] -= within[i, j - bounds[k]]
+        # Between two leaves the rotation can wait until the step is over, at no loss.
+        if gauge != DO_GAUGE and min(table[lnode, POINTS], table[rnode, POINTS]) == 0:
+            choose = gauge == CHOOSE_PAIRS
+            _keep_biorthogonal(bounds, w, overlaps[rnode], left, right, turning[at:], choose, h)
         driving[lnode], driving[rnode] = left, right
     return slope

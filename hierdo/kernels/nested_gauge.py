@@ -29,6 +29,7 @@ from .small import diagonalise, dual_rows
 
 ORTHONORMALISE, TURN_LEAVES, TURN_ALL = 0, 1, 2
 
+_LEAST_DRIFT = 1e-11
 _LEAST_TURN = 1e-6  # smaller mixtures of inner modes are not worth a projection
 
 
@@ -77,6 +78,20 @@ def _unit_modes(
 
 
 @inner
+def _drift(links: Array, table: Array, runs: Array, grams: list[Array]) -> float:
+    """The largest overlap of two left leaves in one family."""
+    largest = 0.0
+    for node in range(len(links) - 1):
+        if table[node, POINTS] == 0 and table[links[node, LEFT], POINTS] > 0:
+            bounds, gram = family_bounds(table, runs, node), grams[links[node, LEFT]]
+            for k in range(bounds.size - 1):
+                for i in range(bounds[k], bounds[k + 1]):
+                    for j in range(bounds[k], i):
+                        largest = max(largest, abs(gram[i, j]))
+    return largest
+
+
+@inner
 def _power(gram: Array, exponent: float) -> Array:
     """A power of a Gram matrix, flat, without its eigenvalues at the level of roundoff."""
     count = gram.shape[0]
@@ -117,6 +132,8 @@ def restore_nested(
     the share of it that mixed modes lost, which is good to about 1e-7.
     """
     grams, shift = _unit_modes(links, table, runs, data, weights)
+    if task == ORTHONORMALISE and _drift(links, table, runs, grams) < _LEAST_DRIFT:
+        return data, weights, shift, math.sqrt(abs(grams[0][0, 0])), 0.0
     new_data, new_weights = np.empty(data.size, data.dtype), np.zeros(weights.size)
     products = np.zeros(weights.size + 1)  # of the weights above each pair; last, the root's
     products[weights.size] = 1 / max(math.sqrt(abs(grams[0][0, 0])), 1e-100)
@@ -138,26 +155,28 @@ def restore_nested(
         between_leaves = min(table[lnode, POINTS], table[rnode, POINTS]) > 0
         orthonormal = task == TURN_ALL or table[lnode, POINTS] > 0
         left, right = np.empty((pairs, pairs), data.dtype), np.empty((pairs, pairs), data.dtype)
-        target, floors = np.empty(pairs, data.dtype), np.empty(pairs)
+        target, floors, mixed = np.empty(pairs, data.dtype), np.empty(pairs), np.empty(m)
+        for k in range(m):
+            mixed[k] = math.hypot(norm(rows[k, :k]), norm(rows[k, k + 1 :]))
+            for j in range(bounds[k], bounds[k + 1]):
+                floors[j] = 1e-15 + 1e-4 * mixed[k] / max(w[j], 1e-50)
+        duals, _ = dual_rows(grams[rnode], bounds, floors)
         for k in range(m):
             start, stop = bounds[k], bounds[k + 1]
             count = stop - start
             if count == 0:
                 continue
-            mixed = math.hypot(norm(rows[k, :k]), norm(rows[k, k + 1 :]))
             for other in range(m):
                 for j in range(bounds[other], bounds[other + 1]):
                     target[j] = rows[k, other] * w[j]
-                    floors[j] = 1e-15 + 1e-4 * mixed / max(w[j], 1e-50)
 
             # The new left modes: the target, contracted with the duals of the old right modes.
-            x = np.empty(count * pairs, data.dtype)
-            dual_rows(grams[rnode], start, stop, floors, x)
+            x = duals[start:stop].ravel()
             for i in range(count):
                 scale = 1 / max(w[start + i], 1e-50)
                 for j in range(pairs):
                     x[i * pairs + j] *= 0.0 if start <= j < stop else target[j] * scale
-                x[i * pairs + start + i] = 1.0 if mixed == 0 else rows[k, k]
+                x[i * pairs + start + i] = 1.0 if mixed[k] == 0 else rows[k, k]
             y, gram = _overlaps(x, count, grams[lnode])
             # Of all orthonormal bases, Loewdin's is the nearest, and adds no rotation.
             factor = _power(gram, -0.5 if orthonormal else -1.0)
@@ -184,7 +203,7 @@ def restore_nested(
                 for j in range(pairs):
                     right[start + i, j] = y[i * pairs + j] / size
             assign(x, left[start:].ravel())
-            if mixed > 0 and task == TURN_ALL:
+            if mixed[k] > 0 and task == TURN_ALL:
                 lost += share**2 * (_overlaps(rows[k], 1, grams[node])[1][0, 0].real - energy)
         wanted[lnode], wanted[rnode] = left, right
     grams, more = _unit_modes(links, table, runs, new_data, new_weights)

@@ -1,62 +1,78 @@
-"""Small factorisations that the DO and BO sweeps share. Matrices are flat; modes are rows."""
+"""Small factorisations that the DO and BO sweeps share. Modes are rows."""
 
 import math
 
 import numpy as np
 
 from .compile import inner, kernel
-from .linalg import Array
+from .linalg import Array, assign
 
 _JITTER = 4e-16
 _SWEEPS = 30
 
 
 @inner
-def substitute(lower: Array, rows: Array, adjoint: bool) -> None:
-    """Multiply ``rows`` in place by the inverse of a lower triangle, or of its adjoint."""
-    count = lower.shape[0]
-    width = rows.size // count
-    for step in range(count):
-        i = count - 1 - step if adjoint else step
-        row = np.uint64(i * width)
-        for j in range(i + 1 if adjoint else 0, count if adjoint else i):
-            factor = lower[j, i].conjugate() if adjoint else lower[i, j]
-            other = np.uint64(j * width)
-            for k in range(np.uint64(width)):
-                rows[row + k] -= factor * rows[other + k]
-        scale = 1.0 / lower[i, i].real
-        for k in range(np.uint64(width)):
-            rows[row + k] *= scale
+def substitute(lower: Array, bounds: Array, rows: Array, adjoint: bool) -> None:
+    """Multiply each family's ``rows`` in place by the inverse of a lower triangle or its adjoint.
+
+    Family ``k`` is the rows ``bounds[k]`` to ``bounds[k + 1] - 1``, in ``lower`` too.
+    """
+    width = rows.shape[1]
+    for family in range(bounds.size - 1):
+        start, count = bounds[family], bounds[family + 1] - bounds[family]
+        for step in range(count):
+            i = count - 1 - step if adjoint else step
+            for j in range(i + 1 if adjoint else 0, count if adjoint else i):
+                factor = lower[start + j, i].conjugate() if adjoint else lower[start + i, j]
+                for k in range(width):
+                    rows[start + i, k] -= factor * rows[start + j, k]
+            scale = 1.0 / lower[start + i, i].real
+            for k in range(width):
+                rows[start + i, k] *= scale
 
 
 @inner
-def dual_rows(overlaps: Array, start: int, stop: int, floors: Array, out: Array) -> float:
-    """Turn one family's rows of ``overlaps`` into those of its dual basis, in the flat ``out``.
+def one_family(count: int) -> Array:
+    """The ``bounds`` of a single family."""
+    bounds = np.zeros(2, np.int64)
+    bounds[1] = count
+    return bounds
 
-    The first columns of ``overlaps`` are the Gram matrix ``G`` of the modes. The rows are
-    multiplied by the inverse of the family's block of ``G + diag(floors)**2``.
 
-    Returns the least share of a mode's energy that lies outside the span of those before it.
+@inner
+def dual_rows(overlaps: Array, bounds: Array, floors: Array) -> tuple[Array, Array]:
+    """From the overlaps of some modes to those of each family's dual basis.
+
+    The first columns of ``overlaps`` are the Gram matrix ``G`` of the modes. A family's rows are
+    multiplied by the inverse of its block of ``G + diag(floors)**2``.
+
+    Also returns, for each family, the least share of a mode's energy that lies outside the span of
+    the modes before it.
     """
-    independence = 1.0
-    count, width = stop - start, overlaps.shape[1]
-    lower = np.empty((count, count), overlaps.dtype)
-    for i in range(count):
-        for j in range(i + 1):
-            value = overlaps[start + i, start + j]
-            for k in range(j):
-                value -= lower[i, k] * lower[j, k].conjugate()
-            if j < i:
-                lower[i, j] = value / lower[j, j].real
-            else:
-                floor = floors[start + i] ** 2 + i * _JITTER * overlaps[start + i, start + i].real
-                lower[i, i] = math.sqrt(max(value.real, 0.0) + floor)
-                independence = min(independence, value.real / overlaps[start + i, start + i].real)
-        for j in range(width):
-            out[i * width + j] = overlaps[start + i, j]
-    substitute(lower, out, False)
-    substitute(lower, out, True)
-    return independence
+    largest = 0
+    for family in range(bounds.size - 1):
+        largest = max(largest, bounds[family + 1] - bounds[family])
+    lower = np.empty((overlaps.shape[0], largest), overlaps.dtype)
+    independence = np.empty(bounds.size - 1)
+    for family in range(bounds.size - 1):
+        start, least = bounds[family], 1.0
+        for i in range(start, bounds[family + 1]):
+            for j in range(start, i + 1):
+                value = overlaps[i, j]
+                for k in range(j - start):
+                    value -= lower[i, k] * lower[j, k].conjugate()
+                if j < i:
+                    lower[i, j - start] = value / lower[j, j - start].real
+                else:
+                    floor = floors[i] ** 2 + (i - start) * _JITTER * overlaps[i, i].real
+                    lower[i, i - start] = math.sqrt(max(value.real, 0.0) + floor)
+                    least = min(least, value.real / overlaps[i, i].real)
+        independence[family] = least
+    duals = np.empty(overlaps.shape, overlaps.dtype)
+    assign(overlaps.ravel(), duals.ravel())
+    substitute(lower, bounds, duals, False)
+    substitute(lower, bounds, duals, True)
+    return duals, independence
 
 
 @kernel

@@ -17,7 +17,7 @@ from .linalg import (
     svd,
 )
 from .packing import LEFT, PARENT, RIGHT, absorb, as_core, leg_to, pack, turn, unpack
-from .small import diagonalise, substitute
+from .small import diagonalise, one_family, substitute
 
 
 @inner
@@ -33,7 +33,7 @@ def _inverse(lower: Array) -> Array:
     out = np.zeros(lower.shape, lower.dtype)
     for i in range(len(out)):
         out[i, i] = 1.0
-    substitute(lower, out.ravel(), False)
+    substitute(lower, one_family(len(out)), out, False)
     return out
 
 

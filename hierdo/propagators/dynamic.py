@@ -78,9 +78,9 @@ class _Dynamic(Propagator):
         if isinstance(u, Expansion) and keeps_ranks:
             flow = NestedFlow(equation, u, self._biorthogonal, _EXACT, h)
             result = flow.restored(flow.integrate(RK4, t, h)[0])
-            return Step(
-                self._drop_faint_pairs(result, self.drop_below) if self.drop_below else result
-            )
+            if self.drop_below:
+                result = self._drop_faint_pairs(result, self.drop_below)
+            return Step(result, None, *flow.unfollowed(t, h, control.memory))
 
         stepper = TensorStep(
             equation, control, self._biorthogonal, self.enrich or ExplicitRestart()

@@ -14,6 +14,8 @@ from .ranks import with_root_rank
 from .step_truncation import StepTruncation
 
 _UNROUNDED = 1e-13
+_FIRST_PART = 2.0**-10
+_MOST_RETRIES = 30
 
 
 class Advance(Protocol):
@@ -90,8 +92,8 @@ class Enrichment(ABC):
 class PseudoInverse(Enrichment):
     """Add modes of zero energy, and invert the covariance only above a cut-off.
 
-    After Babaee, Choi, Sapsis and Karniadakis (2017). The cut-off is a hundredth of the amplitude
-    that the new modes gain within the step.
+    After Babaee, Choi, Sapsis and Karniadakis (2017). The cut-off is a tenth of the amplitude
+    that the new modes gain in the first thousandth of the step.
     """
 
     def step(
@@ -104,7 +106,8 @@ class PseudoInverse(Enrichment):
         missed: TreeTensor,
         advance: Advance,
     ) -> Step:
-        return advance(t, u, h, along=missed, cutoff=0.01 * abs(h) * u._relative_size(missed))
+        cutoff = 0.1 * _FIRST_PART * abs(h) * u._relative_size(missed)
+        return _in_growing_steps(advance, t, u, h, control.tol, cutoff, missed)
 
 
 class ZeroEnergyModes(Enrichment):
@@ -130,7 +133,7 @@ class ZeroEnergyModes(Enrichment):
         brief = h * cost / (abs(h) * speed)
         cutoff = 0.1 * abs(brief) * gain
         seeded = advance(t, u, brief, along=missed, cutoff=cutoff, one_side=True)
-        rest = advance(t + brief, seeded.u, h - brief, cutoff=cutoff)
+        rest = _in_growing_steps(advance, t + brief, seeded.u, h - brief, control.tol, cutoff)
         return dataclasses.replace(rest, truncation=cost)
 
 
@@ -164,3 +167,28 @@ def explicit_step(
     control = dataclasses.replace(control, tol=control.tol or _UNROUNDED, memory={})
     step = StepTruncation().step(equation, t, u, h, control)
     return Step(step.u, step.error, step.truncation)
+
+
+def _in_growing_steps(
+    advance: Advance,
+    t: float,
+    u: TensorFunction,
+    h: float,
+    tol: float | None,
+    cutoff: float,
+    along: TensorFunction | None = None,
+) -> Step:
+    """Cover ``h`` in parts that at most double: a new mode changes on the scale of its own age."""
+    done, part, errors = 0.0, _FIRST_PART, []
+    retries = _MOST_RETRIES
+    while done < 1:
+        part = min(part, 1 - done)
+        step = advance(t + done * h, u, part * h, along=None if done else along, cutoff=cutoff)
+        excess = step.error / (0.02 * tol) if step.error and tol else 0.0
+        if excess > 1 and retries:
+            part, retries = part / 2, retries - 1
+            continue
+        u, done = step.u, done + part
+        errors.append(step.error)
+        part = min(done, 2 * part) if excess < 0.1 or len(errors) > _MOST_RETRIES else part
+    return Step(u, None if errors[0] is None else sum(error or 0.0 for error in errors))

@@ -3,6 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from ..trees import LEFT, RIGHT, VARIABLE
 from .leaf_matrices import leaf_matrices
 from .tableaus import Tableau
 
-NOISE = 1e-14
-"""The relative singular value below which nothing is ever inverted."""
-
+_NOISE = 1e-14  # the least cut-off of an inverse, relative to the norm
+_HIGHEST_CUTOFF = 1e-5
+_FLUNG = 4.0  # more than a stable step moves a unit mode
+_ROUNDOFF = 1e-13  # the share of G that a difference of tensors cannot resolve
+_MEASURE_EVERY = 160
 _POWER_STEPS = 12
 _LOSSLESS = 2e-7  # the least loss that restore_nested can tell from none
 
@@ -33,11 +36,20 @@ class Flow(ABC):
         u: The start, which fixes the ranks and the scale.
         biorthogonal: Whether the gauge is BO's or DO's.
         tol: The relative accuracy of the terms that are not linear.
+        h: The length of the step. The cut-off of the inverses rises as far as it must to keep
+            faint modes from being flung about within it; with 0, the cut-off stays.
     """
 
     def __init__(
-        self, equation: Equation, u: TreeTensor | Expansion, biorthogonal: bool, tol: float
+        self,
+        equation: Equation,
+        u: TreeTensor | Expansion,
+        biorthogonal: bool,
+        tol: float,
+        h: float,
     ) -> None:
+        self.u, self.h = u, h
+        self.cutoff = _NOISE
         self.equation = equation
         self.biorthogonal = biorthogonal
         self.tol = tol
@@ -54,8 +66,16 @@ class Flow(ABC):
         """`function`, with the gauge from which the Runge-Kutta step has drifted put right."""
 
     @abstractmethod
+    def velocity(self, t: float) -> TreeTensor:
+        """The time derivative that the modes' equations give to the start."""
+
+    @abstractmethod
     def _slope(self, state: np.ndarray, operator: Any, driver: TreeTensor | None) -> np.ndarray:
         """The derivative under a linear operator and a further term at the state's scale."""
+
+    @abstractmethod
+    def _fastest(self, slope: np.ndarray) -> float:
+        """The largest entry of the derivative of a mode that carries no amplitude."""
 
     def slope(self, t: float, state: np.ndarray) -> np.ndarray:
         """The time derivative of a state."""
@@ -67,7 +87,29 @@ class Flow(ABC):
                 driver = rest._with_root(_finite(rest._root * scale), self.exponent)
                 state = state.astype(np.result_type(state, driver._data), copy=False)
         operator = self.equation._linear.at(t, state.dtype)
-        return self._slope(state.astype(operator[1].dtype, copy=False), operator, driver)
+        state = state.astype(operator[1].dtype, copy=False)
+        slope = self._slope(state, operator, driver)
+        while self.cutoff < _HIGHEST_CUTOFF and self._flings(slope):
+            self.cutoff *= 30
+            slope = self._slope(state, operator, driver)
+        return slope
+
+    def _flings(self, slope: np.ndarray) -> bool:
+        """Whether the step would move some unit mode by several times its size."""
+        is_fast = self.h**2 * np.vdot(slope, slope).real > _FLUNG**2  # quick, and seldom true
+        return bool(is_fast) and abs(self.h) * self._fastest(slope) > _FLUNG
+
+    def missed(self, t: float, allowed: float) -> tuple[TreeTensor, float]:
+        """The part of ``G(u)`` that the modes cannot follow, and its norm relative to the start.
+
+        The norm is good to ``allowed``, and is given as 0 if it is no more than roundoff.
+        """
+        u, velocity = self.u.to_tensor(), self.velocity(t)
+        speed = u._relative_size(velocity)
+        accuracy = max(allowed / max(speed, 1e3 * allowed, 1e-300), 1e-15)
+        missed = self.equation(t, u, accuracy)._plus(velocity._scaled(-1.0))
+        rate = u._relative_size(missed)
+        return missed, rate if rate > _ROUNDOFF * speed else 0.0
 
     def integrate(
         self, tableau: Tableau, t: float, h: float
@@ -84,15 +126,35 @@ class Flow(ABC):
             slopes.append(self.slope(t + h, state))
             return _finite(state), _finite(_combine(state, -h, tableau.defect, slopes))
 
+    def unfollowed(
+        self, t: float, h: float, memory: Mapping[str, np.ndarray]
+    ) -> tuple[float, dict[str, np.ndarray]]:
+        """Estimate the error that constant ranks add in a step; and the memory for the next.
+
+        Measuring what the modes miss costs many steps, so it is done rarely. Each
+        measurement also corrects the steps since the last one, by the trapezoidal rule.
+        """
+        steps, rate, elapsed = (
+            memory["unfollowed"].tolist() if "unfollowed" in memory else (0, 0, 0)
+        )
+        overdue = 0.0
+        if steps in (4, 32) or steps % _MEASURE_EVERY == _MEASURE_EVERY - 20:
+            _, now = self.missed(t, max(0.1 * rate, 1e-12 / abs(h)))
+            overdue, rate, elapsed = max(0.0, (now - rate) * elapsed / 2), now, 0.0
+        return overdue + rate * abs(h), {
+            "unfollowed": np.array([steps + 1, rate, elapsed + abs(h)])
+        }
+
 
 class NestedFlow(Flow):
     """The nested equations of an `Expansion`, for one step of length ``h``."""
 
+    u: Expansion
+
     def __init__(
         self, equation: Equation, u: Expansion, biorthogonal: bool, tol: float, h: float
     ) -> None:
-        super().__init__(equation, u, biorthogonal, tol)
-        self.u, self.h = u, h
+        super().__init__(equation, u, biorthogonal, tol, h)
         self.gauge = nested.CHOOSE_PAIRS if biorthogonal else nested.DO_GAUGE
         self.turning = np.zeros((u._weights.size * biorthogonal, u.max_rank), dtype=bool)
 
@@ -102,6 +164,14 @@ class NestedFlow(Flow):
 
     def restored(self, state: np.ndarray) -> Expansion:
         return restore_expansion(self.function(state), self.biorthogonal)
+
+    def velocity(self, t: float) -> TreeTensor:
+        u, change = self.u, self.h * _finite(self.slope(t, self.start))
+        cores = u._families.derivative(u._data, change, u._weights)
+        return TreeTensor._build(u.space, cores, u._exponent)._scaled(1 / self.h)
+
+    def _fastest(self, slope: np.ndarray) -> float:
+        return float(np.abs(slope[self.u._families.left_values]).max(initial=0))
 
     def _slope(self, state: np.ndarray, operator: Any, driver: TreeTensor | None) -> np.ndarray:
         if driver is None:
@@ -114,7 +184,7 @@ class NestedFlow(Flow):
         matrices = leaf_matrices(self.equation._linear, *operator[4:])
         expansion = self.links, families.table, families.runs, state, self.u._weights
         slope: np.ndarray = nested.nested_slope(
-            *expansion, operator[:4], matrices, *further, gauge, self.turning, self.h
+            *expansion, operator[:4], matrices, *further, gauge, self.turning, self.h, self.cutoff
         )
         return slope
 
@@ -129,18 +199,21 @@ class TangentFlow(Flow):
         held: The part of the state that stays fixed.
     """
 
+    u: TreeTensor
+
     def __init__(
         self,
         equation: Equation,
         u: TreeTensor,
         biorthogonal: bool,
         tol: float,
+        h: float,
         cutoff: float = 0.0,
         held: slice = slice(0),
     ) -> None:
-        super().__init__(equation, u, biorthogonal, tol)
-        self.u, self.held = u, held
-        self.cutoff = max(cutoff, NOISE) * u._root_norm
+        super().__init__(equation, u, biorthogonal, tol, h)
+        self.held = held
+        self.cutoff = max(cutoff * u._root_norm, _NOISE)
 
     def function(self, state: np.ndarray) -> TreeTensor:
         return TreeTensor._from_packed(self.u.space, state, self.u._shapes, self.exponent)
@@ -150,7 +223,6 @@ class TangentFlow(Flow):
         return restore_tensor(raw, self.biorthogonal)
 
     def velocity(self, t: float) -> TreeTensor:
-        """The time derivative that the modes' equations give to the start."""
         return self._tangent(_finite(self.slope(t, self.start)))
 
     def stiffest(self, t: float) -> complex:
@@ -191,6 +263,9 @@ class TangentFlow(Flow):
                 both[r:, :a, :b] = change
             cores.append(both if node else both[1:])
         return TreeTensor._build(self.u.space, cores, self.exponent)
+
+    def _fastest(self, slope: np.ndarray) -> float:
+        return float(np.abs(slope[self.u._root.size :]).max(initial=0))
 
     def _slope(self, state: np.ndarray, operator: Any, driver: TreeTensor | None) -> np.ndarray:
         tensor = self.links, state, self.u._shapes

@@ -7,18 +7,16 @@ from ..tensors.families import ldexp, svd
 from ..tensors.tree_tensor import TreeTensor, pack
 from ..trees import LEFT, PARENT, RIGHT
 
-_NEW_DIRECTION = 1e-9  # the least share of a tensor that counts as lying outside a span
-
 
 def padded(u: TreeTensor, new: TreeTensor) -> TreeTensor:
     """The function ``u``, with further modes of zero energy that span those of ``new``."""
-    cores, _ = _extend(u, new)
+    cores, _ = _extend(u, new, 0.03)
     return TreeTensor(u.space, *pack(cores), u._exponent)
 
 
 def leading_pair(u: TreeTensor, missed: TreeTensor) -> TreeTensor | None:
     """The leading singular pair of ``(I - L L^H) missed (I - R R^H)`` at the root of ``u``."""
-    cores, root = _extend(u, missed)
+    cores, root = _extend(u, missed, 1e-9)
     _, a, b = u._shapes[0]
     if not root[0, a:, b:].any():
         return None
@@ -83,8 +81,11 @@ def without_empty_modes(u: Expansion) -> Expansion:
     return u._without(empty)
 
 
-def _extend(u: TreeTensor, new: TreeTensor) -> tuple[list[np.ndarray], np.ndarray]:
-    """The cores of ``u`` with bases that also span those of ``new``, and ``new``'s root in them."""
+def _extend(u: TreeTensor, new: TreeTensor, least: float) -> tuple[list[np.ndarray], np.ndarray]:
+    """The cores of ``u`` with bases that also span those of ``new``, and ``new``'s root in them.
+
+    A direction that holds less than the share ``least`` of ``new`` is left out.
+    """
     new, spectra = new._schmidt()
     cores, others = u._cores, new._cores
     coordinates: dict[int, np.ndarray] = {}
@@ -98,7 +99,7 @@ def _extend(u: TreeTensor, new: TreeTensor) -> tuple[list[np.ndarray], np.ndarra
         if node > 0:
             basis, rows = core.reshape(len(core), -1), other.reshape(len(other), -1)
             _, s, vh = svd(spectra[node][:, None] * (rows - rows @ basis.conj().T @ basis))
-            further = vh[s > _NEW_DIRECTION][: basis.shape[1] - len(basis)]
+            further = vh[s > least][: basis.shape[1] - len(basis)]
             further = np.linalg.qr((further - further @ basis.conj().T @ basis).T)[0].T
             basis = np.concatenate([basis, further])
             coordinates[node] = rows @ basis.conj().T

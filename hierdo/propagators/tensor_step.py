@@ -23,7 +23,6 @@ _SLUGGISH = 0.1  # modes under this are not inverted in full, as they would make
 _TOLERATED = 1.0  # the most that a step may miss without new modes
 
 _EXACT = 1e-12  # the accuracy of G in a run without a tolerance
-_ROUNDOFF = 1e-13  # the share of G that a difference of tensors cannot resolve
 _ATTEMPTS = 3
 _RENEW_EVERY = 32
 
@@ -38,7 +37,7 @@ class TensorStep:
         self.biorthogonal, self.strategy = biorthogonal, strategy
         self.tol = control.tol or 0.0
         self.accuracy = max(0.1 * self.tol, 1e-14) if self.tol else _EXACT
-        self.out_of_gauge = False
+        self.adds_modes = False
 
     def take(
         self, t: float, u: TreeTensor, h: float, scheduled: bool, drop_below: float | None
@@ -51,7 +50,8 @@ class TensorStep:
         elif self.tol:
             step = self._adapt(t, u, h)
         else:
-            step = self.advance(t, u, h)
+            unfollowed = self._flow(u, h).unfollowed(t, h, self.control.memory)
+            step = Step(self.advance(t, u, h).u, None, *unfollowed)
         result = kept = step.u.to_tensor()
         if result.max_rank > 1 and self.tol:
             fewer, _ = result._truncate(NEGLIGIBLE * self.tol, self.control.max_rank)
@@ -60,7 +60,7 @@ class TensorStep:
             kept = keep_modes(kept, float(ldexp(drop_below, -kept._exponent)) / kept._root_norm)
         if kept is not result:
             step = dataclasses.replace(step, truncation=step.truncation + result._distance(kept))
-        if kept is not result or self.out_of_gauge:
+        if kept is not result or self.adds_modes:
             kept = follow_tensor(kept, u, self.biorthogonal)
         limit = self._stability_limit(t + h, kept) if self.control.adaptive else {}
         return dataclasses.replace(step, u=kept, memory={**step.memory, **limit})
@@ -78,14 +78,16 @@ class TensorStep:
         """One Runge-Kutta step at constant rank: see `enrichment.Advance`."""
         start = u.to_tensor() if along is None else padded(u.to_tensor(), along.to_tensor())
         held = side(start, not self.biorthogonal) if one_side else slice(0)
-        flow = self._flow(start, cutoff, held)
+        flow = self._flow(start, h if self.adds_modes or not self.tol else 0.0, cutoff, held)
         state, embedded = flow.integrate(DORMAND_PRINCE if self.control.adaptive else RK4, t, h)
         result = flow.restored(state)
         return Step(result, None if embedded is None else result._distance(flow.function(embedded)))
 
-    def _flow(self, u: TreeTensor, cutoff: float = 0.0, held: slice = slice(0)) -> TangentFlow:
+    def _flow(
+        self, u: TreeTensor, h: float = 0.0, cutoff: float = 0.0, held: slice = slice(0)
+    ) -> TangentFlow:
         cutoff = cutoff or _SLUGGISH * self.tol
-        return TangentFlow(self.equation, u, self.biorthogonal, self.accuracy, cutoff, held)
+        return TangentFlow(self.equation, u, self.biorthogonal, self.accuracy, h, cutoff, held)
 
     def _stability_limit(self, t: float, u: TreeTensor) -> dict[str, np.ndarray]:
         """The longest stable step, with the age of that estimate and the rank it was made at.
@@ -102,16 +104,7 @@ class TensorStep:
         return {"stable": np.array([length, age + 1, rank])}
 
     def _missed(self, t: float, u: TreeTensor, h: float) -> tuple[TreeTensor, float]:
-        """The part of ``G(u)`` that the modes cannot follow, and its norm relative to ``u``.
-
-        The norm is given as 0 if it is no more than the noise in ``G(u)``.
-        """
-        velocity = self._flow(u).velocity(t)
-        speed = u._relative_size(velocity)
-        accuracy = self.accuracy / max(abs(h) * speed, 1e3 * self.accuracy) if self.tol else _EXACT
-        missed = self.equation(t, u, max(accuracy, 1e-15))._plus(velocity._scaled(-1.0))
-        rate = u._relative_size(missed)
-        return missed, rate if rate > _ROUNDOFF * speed else 0.0
+        return self._flow(u).missed(t, self.accuracy / abs(h) if self.tol else 0.0)
 
     def _adapt(self, t: float, u: TreeTensor, h: float) -> Step:
         """A step with all the modes that the tolerance needs, at its start and at its end."""
@@ -127,8 +120,10 @@ class TensorStep:
             if wanted is not None and type(self.strategy) is ExplicitRestart:
                 break
             step = self.advance(t, u, h) if wanted is None else self._enrich(t, u, h, wanted)
-            if (step.error or 0.0) > 10 * self.tol and has_room:  # too long to tell what it missed
-                return step
+            if wanted is not None and (step.error or 0.0) > self.tol / 2:
+                break  # the strategy's error need not fall with the step, so don't wait for that
+            if has_room and (step.error or 0.0) > 10 * self.tol:
+                return step  # to be rejected, whatever it has missed
             missed, final = self._missed(t + h, step.u.to_tensor(), h)
             mean = (rate + final) / 2 if wanted is None else final
             worst = final
@@ -164,7 +159,7 @@ class TensorStep:
         )
 
     def _enrich(self, t: float, u: TreeTensor, h: float, missed: TreeTensor) -> Step:
-        self.out_of_gauge = True
+        self.adds_modes = True
         step = self.strategy.step(self.equation, t, u, h, self.control, missed, self.advance)
         if isinstance(step, TensorFunction):
             step = Step(step)
@@ -176,7 +171,7 @@ class TensorStep:
         return step
 
     def _restart(self, t: float, u: TreeTensor, h: float) -> Step:
-        self.out_of_gauge = True
+        self.adds_modes = True
         return explicit_step(self.equation, t, u, h, self.control)
 
     def _may_vary_in_time(self) -> bool:

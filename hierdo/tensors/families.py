@@ -69,6 +69,13 @@ class Families:
         """The size of the largest family; 1 with a single variable."""
         return int(self.counts.max()) if len(self.counts) else 1
 
+    @cached_property
+    def left_values(self) -> np.ndarray:
+        """Marks the entries of ``data`` that belong to a left child."""
+        is_left = np.zeros(len(self.links), dtype=bool)
+        is_left[self.links[self.branches, LEFT]] = True
+        return np.repeat(is_left, self.table[:, 0] * self.table[:, 1])
+
     def bounds(self, branch: int) -> np.ndarray:
         """Mode ``k`` of the branch owns the pairs ``bounds[k]`` to ``bounds[k + 1] - 1``."""
         modes, _, _, start = self.table[branch]
@@ -153,6 +160,32 @@ class Families:
             coordinates[node] = rows @ basis.conj().T
             yield node, blocks, basis.reshape(-1, *blocks.shape[1:])
 
+    def derivative(
+        self, data: np.ndarray, change: np.ndarray, weights: np.ndarray
+    ) -> list[np.ndarray]:
+        """The cores of the function's first-order change under a ``change`` of ``data``.
+
+        As in `compress`, but each node holds its modes and then their changes.
+        """
+        products = self.products(weights)
+        coordinates: dict[int, list[np.ndarray]] = {}
+        cores = []
+        for node in reversed(range(len(self.links))):
+            left, right, _, variable = self.links[node]
+            if variable >= 0:
+                modes, moved = (self.leaf(node, x)[:, :, None] for x in (data, change))
+            else:
+                (a, da), (b, db) = coordinates.pop(left), coordinates.pop(right)
+                modes = self.join(node, weights, a, b)
+                moved = self.join(node, weights, da, b) + self.join(node, weights, a, db)
+            if node > 0:
+                rows = np.concatenate([modes, moved]).reshape(2 * len(modes), -1)
+                basis = _row_basis(rows * np.tile(products[node], 2)[:, None])
+                coordinates[node] = np.split(rows @ basis.conj().T, 2)
+                moved = basis.reshape(-1, *modes.shape[1:])
+            cores.append(moved)
+        return cores[::-1]
+
 
 def check_pairs(pairs: int) -> None:
     """Refuse an expansion that has outgrown the format."""
@@ -191,5 +224,5 @@ def _row_basis(rows: np.ndarray) -> np.ndarray:
     if len(rows) == 1:
         rows = rows / peak
         return rows / math.sqrt(np.vdot(rows, rows).real)
-    _, s, vh = svd(rows)
-    return vh[s > ROUNDOFF / 4 * s[0]]
+    columns, s, _ = svd(rows.T)  # LAPACK is quicker on a tall matrix
+    return columns.T[s > ROUNDOFF / 4 * s[0]]

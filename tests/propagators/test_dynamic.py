@@ -185,7 +185,9 @@ def advection_runs():
 def test_advection_2d(advection_runs):
     problem, do, bo = advection_runs
     assert do.u[-1].ranks == ((17,),)
-    assert problem.error(do) < 5.3e-4
+    error = problem.error(do)
+    assert error < 5.3e-4
+    assert error / 10 < do.error_estimate < 10 * error
     assert distance(bo.u[-1].full(), do.u[-1].full()) < 1e-5
 
 
@@ -230,7 +232,16 @@ def test_the_papers_runs(name, bound):
     problem = getattr(gallery, name)()
     solution = problem.solve()
     assert solution.u[-1].ranks == problem.u0.ranks
-    assert problem.error(solution) < bound
+    error = problem.error(solution)
+    assert error < bound
+    assert error / 10 < solution.error_estimate < 10 * error
+
+
+@pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("tree", SMALL_TREES)
+def test_modes_at_the_level_of_roundoff_do_no_harm(gauge, tree):
+    problem = gallery.advection_4d(tree, threshold=0)
+    assert problem.error(problem.solve(t_span=(0, 0.02), dt=0.002, propagator=gauge())) < 1e-3
 
 
 def test_heat_4d_drops_its_modes_as_they_decay():

@@ -180,3 +180,34 @@ def test_options_that_do_not_apply_are_refused_before_the_run():
 def test_propagators_print_and_pickle():
     propagator = pickle.loads(pickle.dumps(hd.BO(1e-9, hd.ZeroEnergyModes(at=(0.5, 0.25)))))
     assert repr(propagator) == "BO(drop_below=1e-09, enrich=ZeroEnergyModes(at=[0.25, 0.5]))"
+
+
+@pytest.mark.parametrize("options", [{"dt": 1e-4}, {"tol": 1e-6}])
+def test_an_expansion_between_walls_with_data(options):
+    problem = gallery.box(2)
+    u0, boundary = problem.u0.to_expansion(), problem.options["boundary"]
+    solution = hd.solve(problem.operator, u0, (0, 0.005), boundary=boundary, **options)
+    assert isinstance(solution.u[-1], hd.Expansion)
+    assert problem.error(solution) < 1e-6
+
+
+@pytest.mark.parametrize("gauge", GAUGES)
+def test_weighted_and_sobolev_inner_products(gauge):
+    bases = [
+        hd.Fourier(24, sobolev=1),
+        hd.Fourier(4),
+        hd.Fourier(25, weight=lambda x: 2 + np.cos(x)),
+    ]
+    operator, _, rate = stall()
+    u0 = hd.product(hd.Space(bases), [1, 1, 1]).to_expansion()
+    u = hd.solve(operator, u0, (0, 1), tol=1e-6, propagator=gauge()).u[-1]
+    assert distance(u.full(), np.exp(rate)) < 2e-6
+
+
+def test_output_times_that_miss_the_strategys_by_rounding():
+    operator, u0, _ = stall()
+    propagator = hd.DO(enrich=hd.PseudoInverse(at=[0, 0.3]))
+    times = np.linspace(0, 1, 11)[:5]
+    assert times[3] != 0.3
+    solution = hd.solve(operator, u0, (0, 0.4), dt=0.02, t_eval=times, propagator=propagator)
+    assert [u.ranks[0][0] for u in solution.u] == [1, 2, 2, 2, 3]
