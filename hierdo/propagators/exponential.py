@@ -13,7 +13,6 @@ from ..tensors.sums import Summand, compress, rough_sum
 from ..tensors.tree_tensor import TreeTensor
 from .base import Step
 from .tableaus import Tableau
-from .projector_splitting_params import P
 
 Slope = Callable[[float, TreeTensor, float], list[Summand]]
 """From a time, a tensor and a relative tolerance to the terms of the explicit part."""
@@ -25,6 +24,7 @@ LOBATTO = (
     (0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5, 1.0),
 )
 _MOST_PANELS = 24
+_ON_THE_WAY = 0.2
 
 _gauss = functools.cache(np.polynomial.legendre.leggauss)
 
@@ -55,7 +55,7 @@ class ExponentialStep:
         """The slope of ``v`` at ``t + theta h``."""
         like, max_rank = self._like.pop() if self._like else v, self.max_rank and 2 * self.max_rank
         for _ in range(2):
-            tol = max(self.tol * P["inner"] / self._reach, 1e-15)
+            tol = max(self.tol * _ON_THE_WAY / self._reach, 1e-15)
             like, _ = compress(self.slope(self.t + theta * self.h, v, tol), like, tol, max_rank)
             assumed = self._reach
             self._reach = min(max(abs(self.h) * v._relative_size(like), 1e-3), 1e6)
@@ -69,7 +69,7 @@ class ExponentialStep:
     ) -> tuple[TreeTensor, float]:
         """``exp(theta h L) u`` plus some terms, and the error of rounding that."""
         terms = self._flow(theta * self.h, [Summand.of(self.u)]) + terms
-        v, error = compress(terms, like, self.tol * (1 if last else P["inner"]), self.max_rank)
+        v, error = compress(terms, like, self.tol * (1 if last else _ON_THE_WAY), self.max_rank)
         if not v._root_norm < math.inf:
             raise FloatingPointError("the solution is not finite")
         return v, error

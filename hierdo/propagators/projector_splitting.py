@@ -1,6 +1,7 @@
 """The DO flow with no inverse: a rank-adaptive projector-splitting integrator on any tree."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -14,7 +15,11 @@ from ..trees import BinaryTree
 from .base import Step, StepControl, TreePropagator
 from .exponential import ExponentialStep
 from .tableaus import RK4
-from .projector_splitting_params import P
+
+# Of an edge's share of the step's tolerance. The local solves are far more accurate than the rest,
+# as their errors are rough, and would be amplified by the backward solves or kept as new modes.
+_TRUNCATION, _KRYLOV = 0.25, 1e-3
+_FIRST_ROOM, _SPARE_MODES, _STARVED, _MOST_TOURS = 5, 2, 5, 3
 
 # The commutator-free Magnus method of order four (Blanes and Moan, 2006).
 _GAUSS_NODES = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -38,7 +43,7 @@ def _tour(tree: BinaryTree) -> np.ndarray:
 
 
 def _linear_step(
-    operator: TreeOperatorArrays, u: TreeTensor, h: float, tol: float, max_rank: int | None,
+    operator: TreeOperatorArrays, u: TreeTensor, h: float, tol: float, control: StepControl,
     room: np.ndarray,
 ) -> tuple[TreeTensor, float, np.ndarray]:  # fmt: skip
     """One tour and a truncation: the result, the error of its ranks, and the room to give next.
@@ -47,35 +52,35 @@ def _linear_step(
     """
     if u._root_norm == 0:
         return u, 0.0, room
-    tree, before = u.space.tree, u._shapes[:, 0]
-    share = u._edge_share(tol)
-    cut, data = max(P["cut"] * share, 1e-15), u._data.astype(operator[1].dtype, copy=False)
+    tree, before, share = u.space.tree, u._shapes[:, 0], u._edge_share(tol)
+    cut, local_tol = max(_TRUNCATION * share, 1e-15), max(_KRYLOV * share, 1e-15)
+    data = u._data.astype(operator[1].dtype, copy=False)
     # One mode past max_rank measures what the limit costs.
-    most = np.maximum((max_rank or 2**60) + 1 - before, 0)
-    while True:
+    most = np.maximum((control.max_rank or 2**60) + 1 - before, 0)
+    for tours in itertools.count(1):
         room = np.minimum(room, most)
         new_data, shapes, logarithm, left_out = splitting_step(
-            tree._links, operator, data, u._shapes, _tour(tree), h, P["least"] * cut, room,
-            max(P["krylov"] * share, 1e-15),
-        )  # fmt: skip
+            tree._links, operator, data, u._shapes, _tour(tree), h, cut, room, local_tol
+        )
         if not math.isfinite(logarithm):
-            raise FloatingPointError(
-                "the splitting is unstable or a local exponential does not converge"
-            )
+            raise FloatingPointError("the splitting is unstable")
         # The tour ends with a solve at the root, which returns a core of norm one.
         shift, fraction = divmod(logarithm / math.log(2), 1)
-        new_data[: shapes[0].prod()] *= 2**fraction
+        new_data[: shapes[0, 1] * shapes[0, 2]] *= 2**fraction
         wide = TreeTensor(u.space, new_data, shapes, u._exponent + int(shift))
-        v, spectra, dropped = wide._cut(cut, max_rank)
+        v, spectra, dropped = wide._cut(cut, control.max_rank)
         last = spectra[np.arange(len(shapes)), np.minimum(before + room, spectra.shape[1]) - 1]
         missed = np.minimum(last, left_out)
-        starved = (missed > P["starve"] * cut) & (room < most)
+        starved = (missed > _STARVED * cut) & (room < most)
         if not starved.any():
             break
+        if control.adaptive and tours == _MOST_TOURS:
+            raise FloatingPointError("the ranks grow faster than they can be opened")
         room = np.where(starved, 2 * room + 1, room)
-    growth = np.maximum(v._shapes[:, 0] - before, 0)
-    missed[v._shapes[:, 0] < before + room] = 0.0
-    return v, math.hypot(dropped, np.linalg.norm(missed) / 3), growth + P["room"] + before // 12
+    after = v._shapes[:, 0]
+    # The first mode that had no room would have been a few times weaker than the last that had.
+    error = math.hypot(dropped, np.linalg.norm(missed[after >= before + room]) / 3)
+    return v, error, np.maximum(after - before, 0) + _SPARE_MODES
 
 
 class ProjectorSplitting(TreePropagator):
@@ -94,7 +99,7 @@ class ProjectorSplitting(TreePropagator):
     ) -> Step:
         """Advance ``u`` from ``t`` to ``t + h``."""
         v, linear, tol = u.to_tensor(), equation._linear, self._rank_tolerance(control)
-        room = control.memory.get("room", np.full(len(v._shapes), P["first"], dtype=np.int64))
+        room = control.memory.get("room", np.full(len(v._shapes), _FIRST_ROOM, dtype=np.int64))
         truncation = 0.0
 
         def remainder(start: float) -> None:
@@ -114,7 +119,7 @@ class ProjectorSplitting(TreePropagator):
         for weights in stages:
             operator = linear.weighted(weights, v._data.dtype)
             v, error, room = _linear_step(
-                operator, v, h / len(stages), tol / len(stages), control.max_rank, room
+                operator, v, h / len(stages), tol / len(stages), control, room
             )
             truncation += error
         remainder(t + h / 2)
@@ -131,7 +136,7 @@ class ProjectorSplitting(TreePropagator):
         data = v._data.astype(operator[1].dtype, copy=False)
         _, inside, outside = channel_sizes(v.space.tree._links, operator, data, v._shapes)
         rate = math.sqrt((inside * outside)[:, CROSSING:].sum(axis=1).max())
-        return P["h0"] * v._edge_share(tol) ** 0.25 / max(rate, 0.2 / span)
+        return min(span / 2, 2.5 * v._edge_share(tol) ** 0.25 / max(rate, 0.2 / span))
 
     def _doubles_in_parallel(self, equation: Equation) -> bool:
         # A user's own function is never called from a second thread.

@@ -9,7 +9,6 @@ from ..tensors.tree_tensor import TreeTensor
 from .base import Step, StepControl, TreePropagator
 from .exponential import LOBATTO, ExponentialStep
 from .tableaus import DORMAND_PRINCE, RK4
-from .projector_splitting_params import P
 
 
 class StepTruncation(TreePropagator):
@@ -26,7 +25,7 @@ class StepTruncation(TreePropagator):
         self, equation: Equation, t: float, u: TensorFunction, h: float, control: StepControl
     ) -> Step:
         """Advance ``u`` from ``t`` to ``t + h``."""
-        v, tol = u.to_tensor(), self._rank_tolerance(control) * P["st"]
+        v, tol = u.to_tensor(), self._rank_tolerance(control) / 3
         if self._is_exact(equation):
             exact = equation._kronecker.flow(h, Summand.of(v))
             v, truncation = compress([exact], v, tol, control.max_rank)

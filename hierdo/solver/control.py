@@ -16,14 +16,13 @@ from ..tensors.tree_tensor import TreeTensor
 from .attempts import Attempts
 from .options import Options
 
-from ..propagators.projector_splitting import P
 
 logger = logging.getLogger("hierdo")
 
 _MOST_REJECTIONS = 40
 _AUDIT_EVERY = 64
 _MEASURE_FADING_EVERY = 6
-_TRUSTED_DAMPING = 0.1
+_TRUSTED_DAMPING = 0.2
 _MOST_FADING = 8
 """How many times over a run may spend its ``tol``, so that it ends under ten times ``tol`` even if
 nothing fades after all."""
@@ -147,7 +146,7 @@ class Controller:
             try:
                 step = self.attempts.estimated(state.t, u, h, control)
                 # What max_rank costs, no shorter step would win back.
-                allowed = max(P["safety"] * (control.tol or 0.0), step.truncation)
+                allowed = max(control.tol or 0.0, step.truncation)
                 ratio = (step.error or 0.0) / allowed
             except FloatingPointError as error:
                 ratio, cause = math.inf, str(error)
@@ -161,7 +160,9 @@ class Controller:
                 return step, h
             state.rejected += 1
             length = abs(h) * max(factor, 0.15)
-            if ratio > 100 and not rejections and state.steps:
+            if ratio == math.inf and not state.steps:
+                length = abs(h) / (2 + 3 * rejections)
+            elif ratio > 100 and not rejections and state.steps:
                 # No smooth error grows that fast: the step passed a limit of stability.
                 length, state.ceiling = abs(h) / 2, abs(h) * 0.6
             if length < max(1e-13 * span, 8 * math.ulp(state.t)):
