@@ -14,7 +14,7 @@ import numpy as np
 
 from .compile import inner, kernel
 from .environments import WITHIN
-from .linalg import PLAIN, TRANSPOSED, Array, assign, axpy, conjugate, gemm, lq
+from .linalg import PLAIN, TRANSPOSED, Array, assign, axpy, conjugate, gemm, lq, rescale
 from .packing import LEFT, PARENT, RIGHT, unpack
 from .small import dual_rows, one_family, substitute
 
@@ -295,6 +295,10 @@ def nested_slope(
             if independence[k] < 0.1:
                 out = rduals[bounds[k] :]
                 _leaf_duals(kets[rnode], bounds[k], bounds[k + 1], rfloors, out.ravel())
+        for i in range(pairs):  # the floors alone would fade too slowly for roundoff
+            fade = overlaps[rnode][i, i].real / rfloors[i] ** 2
+            if fade < 1:
+                rescale(fade, rduals[i])
 
         width, core = widths[node], driver[node]
         left = _drive(mine, factors, 1, bounds, w, rows, width, core, rduals, lduals.shape[1])

@@ -29,6 +29,7 @@ from .small import diagonalise, dual_rows
 
 ORTHONORMALISE, TURN_LEAVES, TURN_ALL = 0, 1, 2
 
+_NOISE = 4e-16
 _LEAST_DRIFT = 1e-11
 _LEAST_TURN = 1e-6  # smaller mixtures of inner modes are not worth a projection
 
@@ -63,8 +64,9 @@ def _unit_modes(
             join_overlaps(identity, one.ravel(), bounds, w, left, right, gram, 1)
         grams[node] = gram
         for k in range(m if node else 0):
-            size = math.sqrt(abs(gram[k, k].real))
-            scale = 1 / size if size > 0 else 0.0
+            # A mode that is just passing through zero must keep some weight, to grow again.
+            size = max(math.sqrt(abs(gram[k, k].real)), 1e-20)
+            scale = 1 / size
             weights[table[links[node, PARENT], START] + k] *= size
             for j in range(m):
                 gram[k, j] *= scale
@@ -122,18 +124,18 @@ def _overlaps(rows: Array, count: int, gram: Array) -> tuple[Array, Array]:
 @kernel
 def restore_nested(
     links: Array, table: Array, runs: Array, data: Array, weights: Array, task: int
-) -> tuple[Array, Array, int, float, float]:
+) -> tuple[Array, Array, int, float, float, float]:
     """The same function with unit modes, whose left leaves are orthonormal in each family.
 
     ``TURN_LEAVES`` also makes the families between two leaves bi-orthogonal, which is exact;
     ``TURN_ALL`` does it for every family. ``data`` and ``weights`` are rescaled in place.
 
-    Returns the new ``data`` and ``weights``; the power of two taken out of them; their norm; and
-    the share of it that mixed modes lost, which is good to about 1e-7.
+    Returns the new ``data`` and ``weights``; the power of two taken out of them; their norm; the
+    share of it that mixed inner modes lost, good to about 1e-7; and the largest share mixed in.
     """
     grams, shift = _unit_modes(links, table, runs, data, weights)
     if task == ORTHONORMALISE and _drift(links, table, runs, grams) < _LEAST_DRIFT:
-        return data, weights, shift, math.sqrt(abs(grams[0][0, 0])), 0.0
+        return data, weights, shift, math.sqrt(abs(grams[0][0, 0])), 0.0, 0.0
     new_data, new_weights = np.empty(data.size, data.dtype), np.zeros(weights.size)
     products = np.zeros(weights.size + 1)  # of the weights above each pair; last, the root's
     products[weights.size] = 1 / max(math.sqrt(abs(grams[0][0, 0])), 1e-100)
@@ -142,7 +144,7 @@ def restore_nested(
     wanted = [root]  # each node's new modes, as sums of its old ones
     for _ in range(1, len(links)):
         wanted.append(root)
-    lost = 0.0
+    lost = turned = 0.0
     for node in range(len(links)):
         m, n, at = table[node, MODES], table[node, POINTS], table[node, START]
         rows = wanted[node]
@@ -163,7 +165,7 @@ def restore_nested(
         duals, _ = dual_rows(grams[rnode], bounds, floors)
         for k in range(m):
             start, stop = bounds[k], bounds[k + 1]
-            count = stop - start
+            count, share = stop - start, products[above + k]
             if count == 0:
                 continue
             for other in range(m):
@@ -188,8 +190,10 @@ def restore_nested(
             for i in range(count):
                 for j in range(pairs):
                     y[i * pairs + j] *= target[j]
+                    # Roundoff from its siblings would swamp a mode that is passing through zero.
+                    if j != start + i and share * abs(y[i * pairs + j]) < _NOISE:
+                        y[i * pairs + j] = 0.0
             _, gram = _overlaps(y, count, grams[rnode])
-            share = products[above + k]
             if task == TURN_ALL or (task == TURN_LEAVES and between_leaves):
                 turn = diagonalise(gram, 0.0 if between_leaves else _LEAST_TURN / share).ravel()
                 x = matmul(PLAIN, PLAIN, count, pairs, count, conjugate(turn), x).ravel()
@@ -204,7 +208,9 @@ def restore_nested(
                     right[start + i, j] = y[i * pairs + j] / size
             assign(x, left[start:].ravel())
             if mixed[k] > 0 and task == TURN_ALL:
+                turned = max(turned, share * mixed[k])
                 lost += share**2 * (_overlaps(rows[k], 1, grams[node])[1][0, 0].real - energy)
         wanted[lnode], wanted[rnode] = left, right
     grams, more = _unit_modes(links, table, runs, new_data, new_weights)
-    return new_data, new_weights, shift + more, math.sqrt(abs(grams[0][0, 0])), math.sqrt(abs(lost))
+    size = math.sqrt(abs(grams[0][0, 0]))
+    return new_data, new_weights, shift + more, size, math.sqrt(abs(lost)), turned

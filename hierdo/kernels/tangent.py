@@ -49,7 +49,7 @@ def tangent_slope(
 
     Around a node, ``u = Psi^T S Q`` with orthonormal modes ``Q`` inside and ``Psi`` outside. Then
     ``S dQ = <Psi, operator ket> (I - Q^H Q)``. Only the singular values of ``S`` are inverted,
-    never their squares; one below ``cutoff`` counts as ``cutoff**2 / sigma``.
+    never their squares; below ``cutoff``, the inverse fades out.
     """
     cores = unpack(data, shapes)
     nodes = len(cores)
@@ -103,7 +103,7 @@ def tangent_slope(
             for j in range(s.size):
                 for i in range(r):
                     outside[node][j, i] = u[i, j] * s[j]
-                    inverse[i, j] = u[i, j].conjugate() * (s[j] / max(s[j], cutoff) ** 2)
+                    inverse[i, j] = u[i, j].conjugate() * (s[j] ** 3 / max(s[j], cutoff) ** 4)
         pushed = np.zeros((inverse.shape[1], a, b), data.dtype)
         if node == 0 or r < a * b:  # modes that fill their space have nowhere to go
             close(down[node], applied[node].ravel(), a * b, pushed.ravel())

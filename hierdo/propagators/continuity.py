@@ -1,19 +1,52 @@
-"""Turning freshly computed modes so that they continue those of an earlier time.
+"""Keeping the gauge: turning modes so that they continue those of an earlier time.
 
 Of all orthonormal bases of a span, one lies nearest to the earlier modes, and its overlap with
 them is Hermitian. That is the DO condition ``<dL, L> = 0`` by the midpoint rule. From there, small
 Jacobi rotations lead to the BO modes without changing their order or signs.
 """
 
+import math
+
 import numpy as np
 
+from ..kernels import nested_gauge, tangent
 from ..kernels.small import diagonalise
 from ..tensors.decomposition import Pairs, expand
 from ..tensors.expansion import Expansion
 from ..tensors.families import ldexp, svd
 from ..tensors.tree_tensor import TreeTensor, pack
 from ..trees import LEFT, RIGHT
-from .flow import restore_tensor
+from .ranks import without_empty_modes
+
+_LOSSLESS = 2e-7  # the least loss that restore_nested can tell from none
+_LARGE_TURN = 1e-2
+_DETAIL = 1e-8  # above the errors of a step, which would come back as modes
+
+
+def restore_tensor(u: TreeTensor, biorthogonal: bool) -> TreeTensor:
+    """Put cores that are nearly orthonormal into the nearest DO or BO form."""
+    data, shift = tangent.restore_tangent(u.space.tree._links, u._data, u._shapes, biorthogonal)
+    result = TreeTensor(u.space, data, u._shapes, u._exponent + shift)
+    more = math.frexp(result._root_norm)[1]
+    return result._with_root(ldexp(1.0, -more) * result._root, result._exponent + more)
+
+
+def restore_expansion(u: Expansion, biorthogonal: bool) -> Expansion:
+    """Put an expansion into the nearest DO or BO form that its ranks can hold."""
+    families = u._families
+    tasks = [nested_gauge.TURN_ALL, nested_gauge.TURN_LEAVES]
+    for task in tasks if biorthogonal else [nested_gauge.ORTHONORMALISE]:
+        data, weights, shift, norm, lost, turned = nested_gauge.restore_nested(
+            families.links, families.table, families.runs, u._data.copy(), u._weights.copy(), task
+        )
+        if not math.isfinite(norm):
+            raise FloatingPointError("the modes are no longer finite")
+        if turned > _LARGE_TURN:
+            # Equal energies have parted. The modes that emerge need families of other sizes.
+            return without_empty_modes(follow_expansion(u.to_tensor(), u, True, _DETAIL)[0])
+        if lost <= _LOSSLESS:
+            break
+    return Expansion(u.space, families, data, weights, u._exponent + shift, False, norm)
 
 
 def follow_tensor(u: TreeTensor, earlier: TreeTensor, biorthogonal: bool) -> TreeTensor:

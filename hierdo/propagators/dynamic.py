@@ -14,9 +14,9 @@ from ..tensors.families import ldexp
 from ..tensors.tree_tensor import TreeTensor
 from ..trees import LEFT, RIGHT
 from .base import Propagator, Step, StepControl
-from .continuity import follow_expansion, redecompose
+from .continuity import follow_expansion, redecompose, restore_expansion, restore_tensor
 from .enrichment import Enrichment, ExplicitRestart
-from .flow import NestedFlow, restore_expansion, restore_tensor
+from .flow import NestedFlow
 from .ranks import faint_pairs, without_empty_modes
 from .tableaus import RK4
 from .tensor_step import NEGLIGIBLE, TensorStep

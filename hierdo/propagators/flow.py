@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import nested, nested_gauge, tangent
+from ..kernels import nested, tangent
 from ..kernels.environments import IDENTITY, WITHIN
 from ..operators.equation import Equation
 from ..space import Space
@@ -16,16 +16,17 @@ from ..tensors.expansion import Expansion
 from ..tensors.families import ldexp
 from ..tensors.tree_tensor import TreeTensor, pack, unpack
 from ..trees import LEFT, RIGHT, VARIABLE
+from .continuity import restore_expansion, restore_tensor
 from .leaf_matrices import leaf_matrices
 from .tableaus import Tableau
 
 _NOISE = 1e-14  # the least cut-off of an inverse, relative to the norm
+_CUTOFF = 1e-12  # keeps roundoff from turning a mode whose amplitude passes through zero
 _HIGHEST_CUTOFF = 1e-5
 _FLUNG = 4.0  # more than a stable step moves a unit mode
 _ROUNDOFF = 1e-13  # the share of G that a difference of tensors cannot resolve
 _MEASURE_EVERY = 160
 _POWER_STEPS = 12
-_LOSSLESS = 2e-7  # the least loss that restore_nested can tell from none
 
 
 class Flow(ABC):
@@ -49,7 +50,7 @@ class Flow(ABC):
         h: float,
     ) -> None:
         self.u, self.h = u, h
-        self.cutoff = _NOISE
+        self.cutoff = _CUTOFF
         self.equation = equation
         self.biorthogonal = biorthogonal
         self.tol = tol
@@ -213,7 +214,7 @@ class TangentFlow(Flow):
     ) -> None:
         super().__init__(equation, u, biorthogonal, tol, h)
         self.held = held
-        self.cutoff = max(cutoff * u._root_norm, _NOISE)
+        self.cutoff = max(cutoff or _CUTOFF, _NOISE) * u._root_norm
 
     def function(self, state: np.ndarray) -> TreeTensor:
         return TreeTensor._from_packed(self.u.space, state, self.u._shapes, self.exponent)
@@ -285,29 +286,6 @@ def side(u: TreeTensor, left: bool) -> slice:
     starts = np.cumsum(u._shapes.prod(axis=1))
     middle = int(starts[u.space.tree._links[0, RIGHT] - 1])
     return slice(int(starts[0]), middle) if left else slice(middle, None)
-
-
-def restore_tensor(u: TreeTensor, biorthogonal: bool) -> TreeTensor:
-    """Put cores that are nearly orthonormal into the nearest DO or BO form."""
-    data, shift = tangent.restore_tangent(u.space.tree._links, u._data, u._shapes, biorthogonal)
-    result = TreeTensor(u.space, _finite(data), u._shapes, u._exponent + shift)
-    more = math.frexp(result._root_norm)[1]
-    return result._with_root(ldexp(1.0, -more) * result._root, result._exponent + more)
-
-
-def restore_expansion(u: Expansion, biorthogonal: bool) -> Expansion:
-    """Put an expansion into the nearest DO or BO form that its ranks can hold."""
-    families = u._families
-    tasks = [nested_gauge.TURN_ALL, nested_gauge.TURN_LEAVES]
-    for task in tasks if biorthogonal else [nested_gauge.ORTHONORMALISE]:
-        data, weights, shift, norm, lost = nested_gauge.restore_nested(
-            families.links, families.table, families.runs, u._data.copy(), u._weights.copy(), task
-        )
-        if lost <= _LOSSLESS:
-            break
-    return Expansion(
-        u.space, families, _finite(data), _finite(weights), u._exponent + shift, False, norm
-    )
 
 
 def _combine(

@@ -23,14 +23,14 @@ def distance(values, expected):
     return np.linalg.norm(values - expected) / np.linalg.norm(expected)
 
 
-def wave_error(propagator, tree, form, dt, c=0.5):
+def wave_error(propagator, tree, form, dt, c):
     """The energies of the damped wave come in equal pairs, and cross that of the constant."""
     space = hd.Space([hd.Fourier(n) for n in (5, 6, 7, 8, 9)], tree)
     operator = 0.2 * hd.Laplacian() + hd.Advection([-1.0, -0.5, 0.3, -0.7, -0.1])
     u0 = in_format(hd.decompose(lambda *x: c + np.sin(sum(x)), space, threshold=1e-8), form)
     u = hd.solve(operator, u0, (0, 1), dt=dt, propagator=propagator).u[-1]
     assert type(u) is type(u0)
-    assert u.ranks == u0.ranks
+    assert u.ranks == u0.ranks or c == 0.5  # where the first modes are not unique
     return distance(u.full(), c + np.exp(-1) * np.sin(sum(grid(space)) + 2))
 
 
@@ -44,12 +44,11 @@ def test_travelling_wave_converges_at_fourth_order(gauge, tree, form):
 
 
 @pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("tree", TREES)
 @pytest.mark.parametrize("form", ["expansion", "tensor"])
-def test_three_equal_energies_at_the_start(gauge, form):
-    space = hd.Space([hd.Fourier(n) for n in (5, 6, 7)])
-    u0 = in_format(hd.decompose(lambda *x: 0.4999 + np.sin(sum(x)), space), form)
-    u = hd.solve(hd.Laplacian(), u0, (0, 0.2), dt=0.002, propagator=gauge()).u[-1]
-    assert distance(u.full(), 0.4999 + np.exp(-0.6) * np.sin(sum(grid(space)))) < 1e-9
+@pytest.mark.parametrize("c", [0.4999, 0.5])
+def test_three_equal_energies_at_the_start(gauge, tree, form, c):
+    assert wave_error(gauge(), tree, form, 0.02, c) < 1e-7
 
 
 def coupled_problem(tree, factor):
@@ -314,3 +313,13 @@ def test_too_many_modes_for_a_constant_rank(rng):
     u0 = hd.decompose(rng.normal(size=(16,) * 4), hd.Space([hd.Fourier(16)] * 4))
     with pytest.raises(ValueError, match="to_tensor"):
         hd.solve(hd.Laplacian(), u0, (0, 1), dt=0.001)
+
+
+@pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("form", ["expansion", "tensor"])
+def test_a_mode_passes_through_zero_at_the_end_of_a_step(gauge, form):
+    space = hd.Space([hd.Fourier(6)] * 3)
+    steady, fading = (hd.product(space, [f] * 3) for f in (np.cos, np.sin))
+    u0 = in_format((2 * steady + fading).to_expansion(), form)
+    u = hd.solve(hd.Source(-fading), u0, (0, 2), dt=0.125, propagator=gauge()).u[-1]
+    assert distance(u.full(), (2 * steady - fading).full()) < 1e-8
