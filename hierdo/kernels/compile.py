@@ -10,7 +10,11 @@ from numba.core import cgutils, event, types
 from numba.extending import get_cython_function_address, intrinsic
 
 # Sums may be reordered, so that loops vectorise. No flag here assumes away NaN or inf.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:

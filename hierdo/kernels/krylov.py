@@ -30,7 +30,7 @@ _WORK_BETWEEN_POLLS = 300_000
 
 @borrowing
 def _small_exponential(hessenberg: Array, m: int, time: float, work: Array, vector: Array) -> float:
-    """``exp(time (H - H[0, 0])) e_0`` after ``m`` Arnoldi steps, scaled to norm one into ``vector``.
+    """``exp(time (H - H[0, 0])) e_0`` after ``m`` Arnoldi steps, of norm one, in ``vector``.
 
     ``hessenberg[j, i]`` is ``H[i, j]``. The vector's last entry, ``m``, estimates its error.
     Returns the logarithm of the norm.
@@ -81,10 +81,10 @@ def _transposed(stack: Array) -> Array:
 
 @borrowing
 def _apply(
-    pairs: Array, incoming: Array, sums: Array, second: Array, shape: tuple[int, int, int], vectors: Array,
-    m: int, first: Array, middle: Array,
+    pairs: Array, incoming: Array, sums: Array, second: Array, shape: tuple[int, int, int],
+    vectors: Array, m: int, first: Array, middle: Array,
 ) -> None:  # fmt: skip
-    """Set vector ``m + 1`` to ``H`` times vector ``m``, from the flat transposes of the three legs' matrices.
+    """Set vector ``m + 1`` to ``H`` times vector ``m``; the legs' matrices come transposed.
 
     Each product contracts the first index and puts the new one last, which suits `small_product`.
     """
@@ -166,8 +166,8 @@ def evolve(
 
 @borrowing
 def _arnoldi(
-    pairs: Array, legs: tuple[Array, Array, Array], channels: tuple[int, int], x: Array, shape: tuple[int, int, int],
-    time: float, tol: float, most_growth: float, space: Workspace,
+    pairs: Array, legs: tuple[Array, Array, Array], channels: tuple[int, int], x: Array,
+    shape: tuple[int, int, int], time: float, tol: float, most_growth: float, space: Workspace,
 ) -> float:  # fmt: skip
     """`evolve`, in place."""
     vectors, stages, hessenberg, small = space

@@ -11,11 +11,11 @@ from llvmlite import ir
 from numba.core import cgutils, codegen, config, types
 from numba.extending import intrinsic
 
-_FEATURES = (
-    config.CPU_FEATURES if config.CPU_FEATURES is not None else codegen.get_host_cpu_features()
-)
+_FEATURES = vars(config)["CPU_FEATURES"]
+if _FEATURES is None:
+    _FEATURES = codegen.get_host_cpu_features()
 LANES = 8 if "+avx512f" in _FEATURES else 4 if "+avx2" in _FEATURES else 0
-"""The width of the processor's vectors, or zero if it cannot load part of one: then BLAS is used."""
+"""The width of the processor's vectors, or zero if it cannot load part of one: then BLAS serves."""
 
 _ROWS = 8
 

@@ -72,7 +72,7 @@ def channel_sizes(
     inside, outside = np.zeros((len(cores), widest)), np.zeros((len(cores), widest))
     for node in range(len(cores) - 1, -1, -1):
         left, right = links[node, LEFT], links[node, RIGHT]
-        inside[node, IDENTITY] = outside[node, WITHIN] = 1.0
+        inside[node, IDENTITY] = 1.0
         if left < 0:
             applied = spread(
                 localise(links, operator, stacks, stacks, stacks, node, 0), cores[node]
@@ -86,6 +86,7 @@ def channel_sizes(
             p, a, b = entries[e, 0], entries[e, 1], entries[e, 2]
             if p >= CROSSING:
                 inside[node, p] += abs(values[e]) ** 2 * inside[left, a] * inside[right, b]
+    outside[0, WITHIN] = 1.0
     for node in range(len(cores)):
         left, right = links[node, LEFT], links[node, RIGHT]
         if left >= 0:

@@ -61,14 +61,14 @@ class Binding:
         bound: dict[Hashable, Binding] = {}
         self._arguments: list[list[Binding]] = []
         for piece in self.opaque_pieces:
-            parts, opaque = (), piece.operator
+            opaque = piece.operator
+            parts: tuple[Operator, ...] = ()
             if isinstance(opaque, Product | Map):
-                parts = opaque.operators  # type: ignore[assignment]
+                parts = opaque.operators
             elif isinstance(opaque, Composition):
-                parts = opaque.inner, opaque.outer  # type: ignore[assignment]
+                parts = opaque.inner, opaque.outer
             elif isinstance(opaque, Source) and isinstance(opaque.g, TensorFunction):
                 self._checked(opaque.g, "Source's tensor is")
-            part: Operator
             for part in parts:
                 if _key(part) not in bound:
                     bound[_key(part)] = Binding(part, space, tol)

@@ -126,7 +126,7 @@ class _Builder:
 
     def cores(self, dtype: type) -> list[np.ndarray]:
         """``(p, a, b)`` at a branch and ``(p, n, n)`` at a leaf."""
-        cores = []
+        cores: list[np.ndarray] = []
         for node, (left, right, _, j) in enumerate(self.links):
             if left < 0:
                 n = self.space.shape[j]

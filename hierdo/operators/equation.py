@@ -114,7 +114,7 @@ class Equation:
 
     @functools.cached_property
     def _has_ends(self) -> bool:
-        """Whether the Kronecker sum acts on a variable that has a wall, with a ``bc`` or without."""
+        """Whether the Kronecker sum acts on a variable with a wall, be there a ``bc`` or not."""
         bases = (self.space.bases[j] for piece in self._local_pieces for j in piece.factors)
         return any(not basis._periodic and np.isfinite(basis.domain).any() for basis in bases)
 

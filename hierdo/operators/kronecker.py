@@ -45,7 +45,8 @@ class KroneckerSum:
         )
 
     def _compute(self, time: float) -> tuple[LeafMap, int]:
-        matrices, exponent = {}, 0
+        matrices: dict[int, np.ndarray] = {}
+        exponent = 0
         for key, (matrix, z) in self._distinct.items():
             result, shift = _scaled_exponential(time * matrix)
             matrices |= dict.fromkeys(

@@ -43,7 +43,7 @@ class Source(BuiltIn):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Product(BuiltIn):
-    """``(A u)(B u)...``, pointwise on the grid. ``u u_x`` is ``Product(Identity(), Derivative(0))``.
+    """``(A u)(B u)...``, pointwise: ``u u_x`` is ``Product(Identity(), Derivative(0))``.
 
     The product is sketched as it is rounded, and never held at the product of the ranks.
     """

@@ -66,7 +66,7 @@ class TreeOperator:
         crossing = np.array([[len(core) - CROSSING for core in cores] for cores in groups])
         shifts = np.cumsum(crossing, axis=0) - crossing
         entries, values, counts, stacks = [], [], [], []
-        for node, (left, right, _, _) in enumerate(links.tolist()):
+        for node, left in enumerate(links[:, LEFT].tolist()):
             held = 0
             for cores in groups:
                 core = cores[node]

@@ -75,7 +75,7 @@ class Propagator(ABC):
     def prepare(
         self, equation: Equation, u: TensorFunction, control: StepControl
     ) -> TensorFunction:
-        """Return the start of a run, raising ``TypeError`` or ``ValueError`` if it cannot be run."""
+        """Return the start of a run, or refuse it with a ``TypeError`` or ``ValueError``."""
         return u
 
     def stops(self) -> Sequence[float]:

@@ -1,4 +1,4 @@
-"""Two exponential schemes for ``u_t = L u + slope(t, u)`` on tree tensors, ``L`` a Kronecker sum."""
+"""Two exponential schemes for ``u_t = L u + slope(t, u)``, where ``L`` is a Kronecker sum."""
 
 import functools
 import itertools
@@ -99,7 +99,7 @@ class ExponentialStep:
         return Step(v, v._relative_size(rough_sum(weighted(tableau.defect, 1.0), v)), truncation)
 
     def collocation(self, degree: int) -> Step:
-        """Solve exactly with the slope replaced by polynomials in time, of degrees up to ``degree``.
+        """Solve exactly for slopes that are polynomials in time, of degrees up to ``degree``.
 
         Each solution gives the slopes for the next, at Lobatto's nodes, and the last two give the
         estimate. It keeps its order when the slope drives the stiffest modes, as it does at a wall.

@@ -16,7 +16,6 @@ from ..tensors.tree_tensor import TreeTensor
 from .attempts import Attempts
 from .options import Options
 
-
 logger = logging.getLogger("hierdo")
 
 _MOST_REJECTIONS = 40
@@ -89,7 +88,7 @@ class Controller:
             # The error is shared out by time. The floor, whose sum grows only like the logarithm
             # of the steps, carries a run through a rough start or a jump in a coefficient.
             share = min(1.0, max(abs(h) * max(1 / span, state.fading), 0.1 / (state.steps + 1)))
-            tol = max(tol * share / max(1.0, state.mass_factor / 2), 4e-15 * math.sqrt(u.space.d))
+            tol = max(tol * share / max(1.0, state.mass_factor / 3), 4e-15 * math.sqrt(u.space.d))
         return StepControl(
             tol, self.options.dt is None, self.options.max_rank, self.rng, state.memory
         )

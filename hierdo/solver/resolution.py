@@ -17,15 +17,15 @@ _FIBRES = 6
 _MESSAGES = {
     "grid": "the grid of {} is too coarse: its finest modes hold {:.1e} of the solution at t={:g}, "
     "against tol={:g}. Give it more points.",
-    "edge": "the box of {} is too small: the solution has {:.1e} of its size at the edge at t={:g}, "
-    "against tol={:g}. Widen its domain.",
+    "edge": "the box of {} is too small: the solution has {:.1e} of its size at the edge at "
+    "t={:g}, against tol={:g}. Widen its domain.",
     "alias": "a Product or Map aliases on the grid of {}: it may spoil {:.1e} of the solution at "
     "t={:g}, against tol={:g}. Give it more points.",
 }
 
 
 def _fibres(u: TreeTensor, anchors: np.ndarray) -> list[np.ndarray]:
-    """For each variable the values ``(points, n)`` along it, through the ``(d, points)`` anchors."""
+    """The values ``(points, n)`` along each variable, through the ``(d, points)`` anchors."""
     links, cores = u.space.tree._links.tolist(), u._nodal_cores()
     count = anchors.shape[1]
     up, logs = list(cores), np.zeros((len(cores), count))

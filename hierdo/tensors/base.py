@@ -35,7 +35,7 @@ class TensorFunction(ABC):
         """The same function as a `TreeTensor`."""
 
     def to_expansion(self, threshold: float = 0.0) -> "Expansion":
-        """The function as an `Expansion`, without the modes whose amplitude is under ``threshold``."""
+        """The function as an `Expansion`, less the modes of an amplitude under ``threshold``."""
         from .decomposition import from_tensor
 
         return from_tensor(self.to_tensor(), threshold)
@@ -178,7 +178,7 @@ class TensorFunction(ABC):
         return covariance(self.to_tensor())
 
     def expectation(self, A: Any) -> complex:
-        """``integral(A u) / integral(u)``, for an operator, a tensor, or a function of all variables."""
+        """``integral(A u) / integral(u)``, for an operator, a tensor or a callable ``A``."""
         from .building import approximate
 
         if hasattr(A, "apply"):

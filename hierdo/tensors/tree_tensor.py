@@ -147,8 +147,8 @@ class TreeTensor(TensorFunction):
             data = u._data.astype(dtype)
             data[: u._root.size] *= math.ldexp(1.0, min(u._exponent - exponent, 0))
             packed += [data, u._shapes]
-        total = rounding.add(self.space.tree._links, *packed)
-        return self._from_packed(self.space, *total, exponent)
+        data, shapes = rounding.add(self.space.tree._links, *packed)
+        return self._from_packed(self.space, data, shapes, exponent)
 
     def _times(self, other: "TreeTensor") -> "TreeTensor":
         is_leaf = self.space.tree._links[:, LEFT] < 0
