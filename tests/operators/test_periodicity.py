@@ -11,9 +11,9 @@ SPACE = hd.Space([hd.Fourier(24, (-np.pi, np.pi))] * 2)
 NODES = SPACE.bases[1].nodes
 
 
-def box_warnings(coefficient):
+def box_warnings(coefficient, space=SPACE):
     """A coefficient this weak leaves the solution resolved, so only the box can be at fault."""
-    start = hd.product(SPACE, [lambda x: 2 + np.cos(x)] * 2)
+    start = hd.product(space, [lambda x: 2 + np.cos(x)] * space.d)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         hd.solve(hd.Laplacian() + 1e-3 * coefficient @ hd.Derivative(0), start, (0, 0.1), tol=1e-3)
@@ -47,3 +47,9 @@ def test_a_coefficient_that_jumps_at_the_ends_makes_them_an_edge(build):
 )
 def test_a_periodic_coefficient_does_not(build):
     assert box_warnings(build()) == []
+
+
+def test_the_variable_is_found_among_many():
+    field = hd.MultiplyField(lambda *x: np.sin(x[3]) + x[69])
+    (message,) = box_warnings(field, hd.Space([SPACE.bases[0]] * 70))
+    assert "variable 69" in message
