@@ -108,8 +108,7 @@ def run(case: Case) -> tuple[str, bool]:
         passed = error <= case.limit
     if case.checks_estimate and error > case.tol / 100:
         passed &= error / 30 <= solution.error_estimate <= 30 * error
-    if case.unresolved:
-        passed &= "ResolutionWarning" in notes
+    passed &= case.unresolved == ("ResolutionWarning" in notes)
     figures = f"{case.tol:.0e}", f"{error:.1e}", f"{solution.error_estimate:.1e}"
     costs = solution.stats.steps, max(solution.stats.ranks), f"{seconds:.2f}", f"{megabytes:.0f}"
     verdict = ", ".join(["ok" if passed else "MISSED", *notes])

@@ -18,11 +18,14 @@ _RATE, _FREQUENCY = 0.153359, 1.415662
 _SETTLED = 6.0
 
 
-def landau(k: int = 1, *, n: int = 16, n_velocity: int = 64, reach: float = 7.0) -> Problem:
+def landau(
+    k: int = 1, *, n: int = 16, n_velocity: int = 64, reach: float = 7.0, force_tol: float = 1e-6
+) -> Problem:
     """Landau damping of a plasma wave, in ``k`` space and ``k`` velocity variables.
 
     The variables are ``x0, v0, x1, v1, ...``, with velocities within ``reach`` of zero. The error
-    is that of the wave's decay rate and frequency, fitted to evenly spaced outputs.
+    is that of the wave's decay rate and frequency, fitted to evenly spaced outputs. The electric
+    force, which is a few hundredths of the solution at most, is rounded to ``force_tol`` of itself.
     """
     position, velocity = hd.Fourier(n, (0, 4 * math.pi)), hd.Fourier(n_velocity, (-reach, reach))
     space = hd.Space([position, velocity] * size(k, "k"))
@@ -32,7 +35,7 @@ def landau(k: int = 1, *, n: int = 16, n_velocity: int = 64, reach: float = 7.0)
     streaming = sum(-hd.Coordinate(2 * j + 1) @ hd.Derivative(2 * j) for j in range(k))
     return Problem(
         f"landau({k})",
-        streaming + _ElectricForce(),
+        streaming + _ElectricForce(force_tol),
         ripple(rest),
         (0.0, 20.0),
         {"t_eval": tuple(np.linspace(0, 20, 41).tolist())},
@@ -47,6 +50,9 @@ def _wave(x: np.ndarray) -> np.ndarray:
 class _ElectricForce(hd.Operator):
     """``-E . grad_v f``, where ``E`` has no curl and ``div E`` is the density less its mean."""
 
+    def __init__(self, tol: float) -> None:
+        self.tol = tol
+
     def apply(self, t: float, u: hd.TensorFunction) -> hd.TensorFunction:
         positions = range(0, u.space.d, 2)
         density = u.marginal(positions)
@@ -56,9 +62,11 @@ class _ElectricForce(hd.Operator):
         potential = np.fft.fftn(density.full()) / np.where(squares > 0, squares, np.inf)
         velocity: list[Any] = [0] * u.space.d
         for j, wave in zip(positions, waves, strict=True):
-            field = hd.approximate(np.fft.ifftn(-1j * wave * potential).real, density.space, 1e-8)
+            field = hd.approximate(
+                np.fft.ifftn(-1j * wave * potential).real, density.space, self.tol
+            )
             velocity[j + 1] = _same_at_all_velocities(field, u.space)
-        return hd.Advection(velocity)(u)
+        return hd.Equation(hd.Advection(velocity), u.space)(t, u, self.tol)
 
 
 def _same_at_all_velocities(field: hd.TreeTensor, space: hd.Space) -> hd.TreeTensor:
