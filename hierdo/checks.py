@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .errors import NotFinite
+
 
 def integer(value: Any, name: str, minimum: int = 0) -> int:
     """A whole number of at least ``minimum``."""
@@ -29,7 +31,7 @@ def number(value: Any, name: str) -> float | complex:
         raise TypeError(f"{name} must be a number, not {value!r}.")
     result = complex(value) if np.iscomplexobj(value) else float(value)
     if not cmath.isfinite(result):
-        raise ValueError(f"{name} must be finite, not {value}.")
+        raise NotFinite(f"{name} must be finite, not {value}.")
     return result
 
 
@@ -58,7 +60,7 @@ def finite_array(value: Any, name: str) -> np.ndarray:
     finite = np.isfinite(array)
     if not finite.all():
         index = tuple(int(i) for i in np.argwhere(~finite)[0])
-        raise ValueError(f"{name} must be finite, but is {array[index]} at index {index}.")
+        raise NotFinite(f"{name} must be finite, but is {array[index]} at index {index}.")
     return array
 
 

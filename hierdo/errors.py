@@ -20,6 +20,10 @@ class FormatError(ValueError):
     """A file is truncated, foreign, inconsistent, or newer than this version of hierdo."""
 
 
+class NotFinite(ValueError, FloatingPointError):
+    """A user's data hold NaN or inf: bad input before a run, and a step's breakdown within one."""
+
+
 class AccuracyWarning(UserWarning):
     """A requested tolerance was not met."""
 

@@ -1,7 +1,10 @@
 """How kernels are compiled, and the two things they need that numba does not offer."""
 
 import contextlib
+import functools
+import hashlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -17,10 +20,20 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+@functools.cache
+def _sources() -> str:
+    """A digest of all the kernels' sources."""
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options = _OPTIONS | {"no_cfunc_wrapper": True, "_nrt": True} | options
     try:
         dispatcher: Any = numba.njit(cache=True, **options)(function)
+        # numba watches only a kernel's own file, but its cached code holds the kernels it calls.
+        if index := getattr(getattr(dispatcher, "_cache", None), "_cache_file", None):
+            index._source_stamp = _sources()
     except RuntimeError:  # No directory can hold a cache.
         dispatcher = numba.njit(**options)(function)
     # numba would compile a kernel anew for each constant that another kernel passes to it.

@@ -12,15 +12,13 @@ import math
 import numpy as np
 
 from .compile import inner, kernel, poll_signals
-from .linalg import PLAIN, TRANSPOSED, Array, conjugate, gemm, lq, norm, normalise, swap
+from .linalg import PLAIN, TRANSPOSED, Array, conjugate, gemm, lq, matmul, norm, normalise, swap
 from .packing import LEFT, PARENT, RIGHT, VARIABLE, as_core, leg_to, new_core, pack, turn, unpack
 
 
 @inner
 def _product(op_b: int, m: int, n: int, k: int, a: Array, b: Array) -> Array:
-    out = np.empty(m * n, a.dtype)
-    gemm(PLAIN, op_b, m, n, k, 1.0, a, b, 0.0, out)
-    return out
+    return matmul(PLAIN, op_b, m, n, k, a, b).ravel()
 
 
 @inner

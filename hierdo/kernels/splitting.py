@@ -23,16 +23,29 @@ from .environments import (
     message,
     spread,
 )
-from .krylov import evolve, workspace
-from .linalg import ADJOINT, PLAIN, Array, assign, axpy, gemm, lq, norm, rescale
+from .krylov import Workspace, evolve, workspace
+from .linalg import (
+    ADJOINT,
+    PLAIN,
+    Array,
+    assign,
+    axpy,
+    conjugate,
+    gemm,
+    lq,
+    norm,
+    rescale,
+    svd,
+    swap,
+)
 from .packing import LEFT, PARENT, RIGHT, absorb, as_core, leg_to, new_core, pack, turn, unpack
 from .rounding import place
 
 STAY, DESCEND, ASCEND = 0, 1, 2
 """The moves of a tour: solve at a node, or cross the edge above it, solving on the way."""
 
-_MOST_GROWTH = 8.0
-"""An edge runs a diffusion backwards. If that lifts weak modes this far, the step is unstable."""
+_FIRST_GROWTH, _MOST_GROWTH = 1.0, 8.0
+"""The growth of the log-norm at which an edge sheds its empty modes, and at which it gives up."""
 
 _GOLDEN = 0.6180339887498949
 
@@ -157,6 +170,54 @@ def _widen(
     return as_core(modes[: rank * size], rank, a, b), left_out
 
 
+@inner
+def _undo(
+    bond: Array, ahead: Array, behind: Array, time: float, tol: float, least: float,
+    space: Workspace,
+) -> float:  # fmt: skip
+    """Solve an edge's equation in place, as `evolve` does; ``ahead`` acts on the bond's rows.
+
+    This runs a diffusion backwards. Modes that carry next to nothing may be as rough as the grid
+    allows, and would explode; if they begin to, the solve is taken again without them.
+    """
+    # An edge is a node with one child, whose channels it passes on unchanged.
+    width, (rows, columns) = behind.shape[0], bond.shape
+    through, ones = np.zeros((width, 3), np.int64), np.empty(width, bond.dtype)
+    for p in range(width):
+        through[p, 0], through[p, 1], ones[p] = p, p, 1.0
+    unit = as_core(ones[:1], 1, 1, 1)
+    edge = as_core(bond.ravel(), rows, columns, 1)
+    local = combine(through, ones, 0, width, behind, unit)
+    edge, growth = evolve(local, ahead, edge, time, tol, _FIRST_GROWTH, space)
+    if math.isnan(growth):
+        u, values, vh = svd(bond.ravel(), rows, columns, True)
+        rank = 1
+        while rank < values.size and values[rank] > least * values[0] / 2:
+            rank += 1
+        left = swap(u.ravel(), 1, rows, values.size, 1)[: rank * rows]
+        right = vh.ravel()[: rank * columns]
+        edge = new_core(ones, rank, rank, 1)
+        for i in range(rank):
+            edge[i, i, 0] = values[i]
+        local = combine(through, ones, 0, width, _restrict(behind, right, rank), unit)
+        edge, growth = evolve(
+            local, _restrict(ahead, left, rank), edge, time, tol, _MOST_GROWTH, space
+        )
+        edge = absorb(edge, 0, left.reshape((rank, rows)))
+        edge = absorb(edge, 1, right.reshape((rank, columns)))
+    assign(edge.ravel(), bond.ravel())
+    return growth
+
+
+@inner
+def _restrict(incoming: Array, modes: Array, rank: int) -> Array:
+    """A message between the flat rows of ``modes``, which combine its own modes."""
+    size = incoming.shape[1]
+    kets = swap(modes, 1, rank, size, 1)
+    bras = conjugate(kets).reshape((size, rank))
+    return absorb(absorb(incoming, 1, bras), 2, kets.reshape((size, rank)))
+
+
 @kernel
 def splitting_step(
     links: Array, operator: TreeOperatorArrays, data: Array, shapes: Array, tour: Array, h: float,
@@ -185,16 +246,10 @@ def splitting_step(
             )
             up[node] = message(local, cores[node], cores[node])
 
-    # An edge is a node with one child, whose channels it passes on unchanged.
-    through = np.zeros((partners.shape[1], 3), np.int64)
-    ones, unit = np.empty(partners.shape[1], data.dtype), new_core(data, 1, 1, 1)
-    unit[0, 0, 0] = 1.0
-    for p in range(ones.size):
-        through[p, 0], through[p, 1], ones[p] = p, p, 1.0
     largest = 1
     for core in cores:
         largest = max(largest, core.size)
-    space = workspace(data, largest, ones.size)
+    space = workspace(data, largest, partners.shape[1])
     logarithm = 0.0
     for row in range(tour.shape[0]):
         move, node, time = tour[row, 0], tour[row, 1], tour[row, 2] * h / 2
@@ -222,12 +277,7 @@ def splitting_step(
         else:
             up[node], ahead = behind, down[node]
         if time != 0.0:
-            width = behind.shape[0]
-            local = combine(through[:width], ones[:width], 0, width, behind, unit)
-            edge = as_core(bond.ravel(), rank, bond.shape[1], 1)
-            edge, growth = evolve(local, ahead, edge, time, tol, _MOST_GROWTH, space)
-            assign(edge.ravel(), bond.ravel())
-            logarithm += growth
+            logarithm += _undo(bond, ahead, behind, time, tol, least, space)
         cores[target] = absorb(cores[target], target_leg, bond)
         if math.isnan(logarithm):
             break

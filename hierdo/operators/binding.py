@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import NotFinite
 from ..space import Space
 from ..tensors.base import TensorFunction
 from ..tensors.leaf_maps import LeafMap
@@ -105,7 +106,7 @@ class Binding:
             raise ValueError(f"{who} a tensor on another space: {error}") from None
         tensor = result.to_tensor()
         if not tensor._root_norm < math.inf:
-            raise FloatingPointError(f"{who} a tensor that is not finite")
+            raise NotFinite(f"{who} a tensor that is not finite")
         return tensor
 
     def linear_summands(self, t: float, u: TreeTensor) -> list[Summand]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .. import checks
+from ..errors import NotFinite
 from ..kernels.environments import CROSSING, IDENTITY, WITHIN, TreeOperatorArrays
 from ..kernels.packing import LEFT, RIGHT
 from ..space import Space
@@ -25,7 +26,7 @@ def weight_at(coefficients: Coefficients, t: float) -> complex:
         if not checks.is_number(value):
             raise TypeError(f"a Coefficient must return a number, but gave {value!r} at t={t:g}.")
         if not np.isfinite(value):
-            raise FloatingPointError(f"a Coefficient gave {value} at t={t:g}")
+            raise NotFinite(f"a Coefficient gave {value} at t={t:g}")
     return math.prod((checks.number(value, "a Coefficient") for value in values), start=1.0)
 
 

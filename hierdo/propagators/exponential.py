@@ -24,6 +24,7 @@ LOBATTO = (
     (0.5 - (3 / 28) ** 0.5, 0.5, 0.5 + (3 / 28) ** 0.5, 1.0),
 )
 _MOST_PANELS = 24
+_MOST_PASSES = 30
 _ON_THE_WAY = 0.2
 
 _gauss = functools.cache(np.polynomial.legendre.leggauss)
@@ -104,16 +105,35 @@ class ExponentialStep:
         Each solution gives the slopes for the next, at Lobatto's nodes, and the last two give the
         estimate. It keeps its order when the slope drives the stiffest modes, as it does at a wall.
         """
-        first, v = self._evaluate(0.0, self.u), self.u
-        slopes = {0.0: first}
-        for nodes in LOBATTO[:degree]:
-            known, slopes = slopes, {0.0: first}
+        slopes, v = {0.0: self._evaluate(0.0, self.u)}, self.u
+
+        def improve(nodes: Sequence[float]) -> None:
+            nonlocal slopes, v
+            known, slopes = slopes, {0.0: slopes[0.0]}
             for theta in nodes:
                 v, _ = self._stage(theta, self._response(known, theta), v, last=False)
                 slopes[theta] = self._evaluate(theta, v)
-        result, _ = self._stage(1.0, self._response(slopes, 1.0), v, last=False)
+
+        def end(known: dict[float, TreeTensor]) -> TreeTensor:
+            return self._stage(1.0, self._response(known, 1.0), v, last=False)[0]
+
+        for nodes in LOBATTO[:degree]:
+            improve(nodes)
+        result = end(slopes)
+        change, interpolation = result._distance(v), 0.0
+        # A stiff slope gains a fixed factor with each pass, not an order in h, so a shorter step
+        # would hardly help. While the polynomial is fine enough, more passes do.
+        for _ in range(_MOST_PASSES if change > self.tol and degree == len(LOBATTO) else 0):
+            interpolation = result._distance(end({x: g for x, g in slopes.items() if x != 0.5}))
+            if change < max(self.tol / 3, interpolation / 3):
+                break
+            improve(nodes)
+            result, before = end(slopes), change
+            change = result._distance(v)
+            if change > 0.9 * before:
+                break
         rounded, truncation = result._truncate(self.tol, self.max_rank)
-        return Step(rounded, result._distance(v), truncation)
+        return Step(rounded, change + interpolation, truncation)
 
     def _response(self, slopes: dict[float, TreeTensor], end: float) -> list[Summand]:
         """``integral_0^(end h) exp(s L) p(end - s / h) ds``, for the polynomial through ``slopes``.

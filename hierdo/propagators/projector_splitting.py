@@ -13,7 +13,7 @@ from ..tensors.base import TensorFunction
 from ..tensors.tree_tensor import TreeTensor
 from ..trees import BinaryTree
 from .base import Step, StepControl, TreePropagator
-from .exponential import ExponentialStep
+from .exponential import LOBATTO, ExponentialStep
 from .tableaus import RK4
 
 # Of an edge's share of the step's tolerance. The local solves are far more accurate than the rest,
@@ -21,9 +21,10 @@ from .tableaus import RK4
 _TRUNCATION, _KRYLOV = 0.25, 1e-3
 _FIRST_ROOM, _SPARE_MODES, _STARVED, _MOST_TOURS = 5, 2, 5, 3
 
-# The commutator-free Magnus method of order four (Blanes and Moan, 2006).
-_GAUSS_NODES = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
-_NEAR, _FAR = 0.5 + math.sqrt(3) / 3, 0.5 - math.sqrt(3) / 3
+# The commutator-free Magnus method of order four (Blanes and Moan, 2006). Lobatto's nodes include
+# the ends of the step, so no jump in a coefficient can hide from step doubling.
+_NODES = np.array([0.0, *LOBATTO[2]])
+_MAGNUS = np.array([1, 5, 5, 1]) / 12 * (1 + np.outer([-4, 4], _NODES - 0.5))
 
 
 @functools.lru_cache(maxsize=8)
@@ -70,7 +71,8 @@ def _linear_step(
         wide = TreeTensor(u.space, new_data, shapes, u._exponent + int(shift))
         v, spectra, dropped = wide._cut(cut, control.max_rank)
         last = spectra[np.arange(len(shapes)), np.minimum(before + room, spectra.shape[1]) - 1]
-        missed = np.minimum(last, left_out)
+        # A node whose neighbours could not carry all its modes was not short of room.
+        missed = np.where(shapes[:, 0] < before + room, 0.0, np.minimum(last, left_out))
         starved = (missed > _STARVED * cut) & (room < most)
         if not starved.any():
             break
@@ -113,8 +115,7 @@ class ProjectorSplitting(TreePropagator):
         if linear.autonomous:
             stages = [linear.weights(t)]
         else:
-            early, late = (linear.weights(t + node * h) for node in _GAUSS_NODES)
-            stages = [_NEAR * early + _FAR * late, _FAR * early + _NEAR * late]
+            stages = list(_MAGNUS @ [linear.weights(t + node * h) for node in _NODES.tolist()])
         remainder(t)
         for weights in stages:
             operator = linear.weighted(weights, v._data.dtype)
@@ -130,7 +131,7 @@ class ProjectorSplitting(TreePropagator):
     ) -> float | None:
         # The scheme is exact without the terms that cross an edge, so those set the pace.
         v = u.to_tensor()
-        if equation._has_remainder or v._root_norm == 0:
+        if equation._has_remainder or not equation._linear.autonomous or v._root_norm == 0:
             return None
         operator = equation._linear.at(t, v._data.dtype)
         data = v._data.astype(operator[1].dtype, copy=False)

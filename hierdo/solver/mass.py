@@ -7,6 +7,7 @@ import numpy as np
 from ..operators.equation import Equation
 from ..operators.pieces import SeparablePiece
 from ..tensors.base import TensorFunction, times_power_of_two
+from ..tensors.leaf_maps import integrals
 from ..tensors.tree_tensor import TreeTensor
 
 
@@ -58,61 +59,38 @@ def conserves_mass(equation: Equation) -> bool:
     return all(abs(total) <= 1e-13 * scale for total, scale in totals.values())
 
 
-def _sweep(
-    u: TreeTensor, cores: list[np.ndarray], leaves: dict[int, np.ndarray]
-) -> tuple[list[np.ndarray], int]:
-    """A product functional on each node's modes, from its values at the leaves, and an exponent.
-
-    A leaf that is left out holds constants, and gives their values.
-    """
-    values, exponent = list(cores), u._exponent
-    for node, (left, right, _, j) in reversed(list(enumerate(u.space.tree._links.tolist()))):
-        core = cores[node]
-        value = core @ values[right] @ values[left] if left >= 0 else leaves.get(j, core[:, 0, 0])
-        shift = max(math.frexp(np.abs(value).max())[1], -1000) if node else 0
-        values[node], exponent = value * 2.0**-shift, exponent + shift
-    return values, exponent
-
-
 def _contract(field: TreeTensor, leaves: dict[int, np.ndarray], absolute: bool) -> complex:
-    cores = [np.abs(core) if absolute else core for core in field._nodal_cores()]
-    values, exponent = _sweep(field, cores, leaves)
-    return times_power_of_two(values[0].item(), exponent)
-
-
-def _least_change(u: TreeTensor, mass: tuple[complex, int]) -> tuple[TreeTensor, float]:
-    """``u`` with a given mass, by the least change of its root, and that change's relative size."""
-    space, cores = u.space, u._cores
-    weights = [basis.weights @ basis._unframe for basis in space.bases]
-    leaves = {j: cores[leaf][:, :, 0] @ weights[j] for j, leaf in enumerate(space.tree._leaf_of)}
-    values, exponent = _sweep(u, cores, leaves)
-    left, right = space.tree._links[0, :2]
-    functional = np.outer(values[left], values[right]).ravel() if left >= 0 else weights[0]
-    missing = times_power_of_two(mass[0], mass[1] - exponent) - values[0].item()
-    length = np.linalg.norm(functional)
-    if length == 0 or u._root_norm == 0 or not abs(missing) < length * u._root_norm:
-        return u, math.inf
-    root = u._root + missing / length**2 * functional.conj()
-    return u._with_root(root, u._exponent), float(abs(missing) / length / u._root_norm)
+    """A field's branches on given values of its leaves' modes; other leaves are constants."""
+    cores, exponent = field._nodal_cores(), field._exponent
+    for node, (left, right, _, j) in reversed(list(enumerate(field.space.tree._links.tolist()))):
+        core = np.abs(cores[node]) if absolute else cores[node]
+        value = core @ cores[right] @ cores[left] if left >= 0 else leaves.get(j, core[:, 0, 0])
+        shift = max(math.frexp(np.abs(value).max())[1], -1000)
+        cores[node], exponent = value * 2.0**-shift, exponent + shift
+    return times_power_of_two(cores[0].item(), exponent)
 
 
 def restore_mass(
-    u: TensorFunction, mass: tuple[complex, int], error: float
+    u: TensorFunction, mass: tuple[complex, int], error: float, max_rank: int | None
 ) -> tuple[TensorFunction, float]:
     """Give ``u`` a mass, as ``(mantissa, exponent)``; also return the relative change that takes.
 
-    A density is scaled, which keeps its moments. The errors of its variables add up in the mass, so
-    the change may exceed the step's ``error`` by about ``sqrt(d)``. A larger one means that the
-    mass nearly cancels, and scaling would inflate the error: then only the root is changed. Neither
-    way changes a rank.
+    A density is scaled, which keeps its ranks and its moments. The errors of its variables add up
+    in the mass, so the change may exceed the step's ``error`` by about ``sqrt(d)``. A larger one
+    means that the mass nearly cancels, and scaling would inflate the error: then a constant is
+    added, which is the least change.
     """
     value, exponent = u.to_tensor()._mass
-    ratio = times_power_of_two(mass[0], mass[1] - exponent) / value if value != 0 else math.inf
-    usual = min(4 * math.sqrt(u.space.d) * error, 0.5)
-    if abs(ratio - 1) <= usual:
-        return u._scaled(ratio), abs(ratio - 1)
-    if isinstance(u, TreeTensor):
-        changed, change = _least_change(u, mass)
-        if change <= 5 * usual:
-            return changed, change
-    return u, 0.0
+    wanted = times_power_of_two(mass[0], mass[1] - exponent)
+    change = abs(wanted / value - 1) if value != 0 else math.inf
+    allowed = 4 * math.sqrt(u.space.d) * error
+    if change > allowed and math.isfinite(abs(wanted)):
+        if isinstance(u, TreeTensor) and u.max_rank < (max_rank or math.inf):
+            one = TreeTensor._from_packed(u.space, *integrals(u.space))
+            weight = (wanted - value) / one._root_norm**2
+            constant = one._scaled(weight, exponent - 2 * one._exponent)
+            if (size := u._relative_size(constant)) > 1e-15:
+                return u._plus(constant), size
+        # There is no room for the constant, or in many variables it is too small to hold.
+        allowed *= 10
+    return (u._scaled(wanted / value), change) if change <= min(allowed, 0.5) else (u, 0.0)

@@ -5,8 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..bases.base import Basis1D
 from ..errors import ResolutionWarning, warn
 from ..operators.equation import Equation
+from ..operators.fokker_planck import FokkerPlanck
+from ..tensors.base import TensorFunction
 from ..tensors.tree_tensor import TreeTensor
 
 _MARGIN = 10
@@ -55,6 +58,24 @@ def _fibres(u: TreeTensor, anchors: np.ndarray) -> list[np.ndarray]:
     return fibres
 
 
+def _weighted_modes(u: TreeTensor) -> list[np.ndarray]:
+    """Each variable's nodal modes ``(n, r)``, times their relative singular values."""
+    u, spectra, _ = u._cut(0.0, None)
+    cores = u._nodal_cores()
+    return [
+        cores[i][:, :, 0].T * spectra[i, : len(cores[i])] for i in u.space.tree._leaf_of.tolist()
+    ]
+
+
+def _energies(basis: Basis1D, modes: np.ndarray) -> np.ndarray:
+    return basis.weights * (modes * modes.conj()).real.sum(axis=1)
+
+
+def _probe(basis: Basis1D, kind: str, modes: np.ndarray) -> float:
+    probed = basis._probes[kind] @ modes
+    return (np.vdot(probed, probed).real / (_energies(basis, modes).sum() or 1.0)) ** 0.5
+
+
 def _name(variables: Iterable[int]) -> str:
     first, *others = variables
     more = ", ".join(map(str, others[:6])) + f" and {len(others) - 6} more" * (len(others) > 6)
@@ -64,39 +85,44 @@ def _name(variables: Iterable[int]) -> str:
 class ResolutionMonitor:
     """Looks at a run's solution now and then, and warns once for each variable and fault."""
 
-    def __init__(self, equation: Equation, tol: float) -> None:
-        self._equation, self._tol = equation, tol
+    def __init__(self, equation: Equation, u0: TensorFunction, tol: float) -> None:
+        self._equation, self._u0, self._tol = equation, u0, tol
         self._limit = max(_MARGIN * tol, 1e-12)
         self._warned: set[tuple[str, int]] = set()
 
     @functools.cached_property
     def _unwrapped(self) -> set[int]:
-        return self._equation._operator._unwrapped(self._equation.space)
+        """The periodic variables whose domain is only a box cut from the whole line.
+
+        A coefficient that jumps across the ends shows that. So does a density that starts clear of
+        the ends, unless the length is that of an angle.
+        """
+        operator, space = self._equation._operator, self._equation.space
+        boxes = operator._unwrapped(space)
+        if isinstance(operator, FokkerPlanck):
+            for j, modes in enumerate(_weighted_modes(self._u0.to_tensor())):
+                basis = space.bases[j]
+                if basis._periodic and "edge" in basis._probes:
+                    turns = (basis.domain[1] - basis.domain[0]) / (2 * np.pi)
+                    if abs(turns - 1) > 1e-6 and _probe(basis, "edge", modes) < self._limit:
+                        boxes = boxes | {j}
+        return boxes
 
     def check(self, t: float, u: TreeTensor, span: float) -> None:
         """Warn of what ``u`` shows at the time ``t`` of a run that lasts ``span``."""
         if u._root_norm == 0:
             return
-        space = u.space
-        u, spectra, _ = u._cut(0.0, None)
-        cores = u._nodal_cores()
+        variables = list(zip(u.space.bases, _weighted_modes(u), strict=True))
         found: dict[str, dict[int, float]] = {kind: {} for kind in _MESSAGES}
-        energies = []
-        for j, (basis, leaf) in enumerate(
-            zip(space.bases, space.tree._leaf_of.tolist(), strict=True)
-        ):
-            modes = cores[leaf][:, :, 0].T * spectra[leaf, : len(cores[leaf])]
-            energies.append(basis.weights * (modes * modes.conj()).real.sum(axis=1))
-            energy = energies[-1].sum()
-            for kind, rows in basis._probes.items():
-                probed = rows @ modes
-                size = (np.vdot(probed, probed).real / energy) ** 0.5
+        for j, (basis, modes) in enumerate(variables):
+            for kind in basis._probes:
+                size = _probe(basis, kind, modes)
                 if size > self._limit and (
                     kind != "edge" or not basis._periodic or j in self._unwrapped
                 ):
                     found[kind][j] = size
         if self._equation._binding.opaque_pieces:
-            sizes = self._aliasing(t, u, energies) * abs(span)
+            sizes = self._aliasing(t, u, [_energies(*pair) for pair in variables]) * abs(span)
             found["alias"] = {j: size for j, size in enumerate(sizes) if size > self._limit}
         for kind, sizes_by_variable in found.items():
             new = {j: s for j, s in sizes_by_variable.items() if (kind, j) not in self._warned}

@@ -121,7 +121,7 @@ class Stepper:
         self._stops = sorted(checks.real(stop, "a stop") for stop in self._propagator.stops())
         attempts = Attempts(equation, self._propagator, options.threads)
         self._controller = Controller(attempts, options, self._rng)
-        self._monitor = ResolutionMonitor(equation, options.tol) if options.tol else None
+        self._monitor = ResolutionMonitor(equation, u0, options.tol) if options.tol else None
         self._state.seconds = time.perf_counter() - started
         logger.info("stepping %r with %r", u0, self._propagator)
 
@@ -244,7 +244,7 @@ class Stepper:
         v = self._within_walls(step.u)
         if self._mass is not None:
             made = max(step.error or state.step_error / state.steps, step.truncation, 1e-14)
-            v, change = restore_mass(v, self._mass, made)
+            v, change = restore_mass(v, self._mass, made, self._options.max_rank)
             state.mass_error += change
             state.mass_factor = change / made if change > 1e-12 else 1.0
         state.seconds += time.perf_counter() - started

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..errors import AccuracyWarning, warn
+from ..errors import AccuracyWarning, NotFinite, warn
 from .blocks import join_rows, ldexp, split_row_scales
 from .building import from_values, product, rounded
 from .cross import attainable, cross
@@ -82,7 +82,7 @@ class _Composition(Oracle):
             point = [
                 basis.nodes[i] for basis, i in zip(self.space.bases, locate(index), strict=True)
             ]
-            raise ValueError(
+            raise NotFinite(
                 f"the function of a Map is {values[index]} at the point {describe_point(point)}, "
                 f"where its arguments are {describe_point([x[index] for x in arguments])}."
             )

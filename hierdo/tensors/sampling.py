@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import finite_array
+from ..errors import NotFinite
 from ..space import Space
 
 MAX_GRID = 2**27
@@ -64,7 +65,7 @@ def call_on_points(
     finite = np.isfinite(values)
     if not finite.all():
         index = tuple(np.argwhere(~finite)[0])
-        raise ValueError(
+        raise NotFinite(
             f"{name} is {values[index]} at the point {describe_point([x[index] for x in arrays])}. "
             "It must be finite on the whole grid."
         )

@@ -19,6 +19,10 @@ Packed = tuple[np.ndarray, np.ndarray]
 _SPARE = 3
 """A sketch is trusted if this many of its modes turn out not to be needed."""
 
+_MANY_VARIABLES = 60
+"""Past this, a probe weighs unrelated terms so unevenly that it sees only one of them, and twice as
+many probes are taken."""
+
 
 @dataclass(frozen=True)
 class Summand:
@@ -134,6 +138,9 @@ def compress(
     total = _Sum(space, summands)
     ceiling = np.minimum(total.exact_ranks, (max_rank or 2**60) + 2 * _SPARE)
     sizes = np.minimum(like._shapes[:, 0] * 9 // 8 + 2 * _SPARE, ceiling)
+    if space.d > _MANY_VARIABLES:
+        sizes[1:] += sizes[1:] + _SPARE
+        ceiling[1:] += ceiling[1:] + _SPARE
     while True:
         sketch = total.sketch(sizes)
         # What is left of terms that cancel is rounding noise, which has full rank.
