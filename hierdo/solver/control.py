@@ -140,6 +140,8 @@ class Controller:
         length = min(length, longest, state.ceiling or math.inf)
         cause = "the solution blows up there, or the equation is ill-posed in this direction"
         for rejections in range(_MOST_REJECTIONS):
+            if length < min(abs(remaining), max(1e-13 * span, 8 * math.ulp(state.t))):
+                break
             h = remaining / _equal_steps(remaining, length, 0.05)
             control = self._control(state, u, h, span)
             try:
@@ -155,7 +157,7 @@ class Controller:
                 grown = abs(h) * min(factor, 1.0 if rejections else 4.0)
                 # A step that an output time cut short says little about a longer one.
                 state.h = max(grown, length) if factor > 1 and not rejections else grown
-                state.ceiling *= 1.04
+                state.ceiling *= 1.08
                 return step, h
             state.rejected += 1
             length = abs(h) * max(factor, 0.15)
@@ -164,9 +166,7 @@ class Controller:
             elif ratio > 100 and not rejections and state.steps:
                 # No smooth error grows that fast: the step passed a limit of stability.
                 length, state.ceiling = abs(h) / 2, abs(h) * 0.6
-            if length < max(1e-13 * span, 8 * math.ulp(state.t)):
-                break
-        raise SolverError(f"no step from t={state.t:.9g} succeeds, even of {abs(h):.1e}: {cause}.")
+        raise SolverError(f"the step from t={state.t:.9g} has shrunk to {length:.1e}: {cause}.")
 
     def _fixed(
         self, state: Progress, u: TensorFunction, remaining: float, dt: float, span: float

@@ -154,4 +154,5 @@ class ResolutionMonitor:
                     on_grid = np.broadcast_to(f(*lines), lines[0].shape)
                     wrong = on_grid @ matrix - f(*(line @ matrix for line in lines))
                     rates[j] += weight * np.linalg.norm(np.nan_to_num(wrong))
-            return np.nan_to_num(rates / [np.linalg.norm(line) for line in _fibres(u, anchors)])
+            rates /= [np.linalg.norm(line) for line in _fibres(u, anchors)]
+        return np.where(np.isfinite(rates), rates, 0.0)
