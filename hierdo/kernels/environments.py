@@ -19,7 +19,7 @@ the overlap of the outside modes, and ``down[node][0]`` the sum of the terms tha
 
 import numpy as np
 
-from .compile import inner
+from .compile import inner, kernel
 from .linalg import PLAIN, TRANSPOSED, Array, axpy, conjugate, gemm
 from .packing import LEFT, PARENT, RIGHT, leg_to, new_core, turn, unpack
 
@@ -164,14 +164,31 @@ def close(incoming: Array, applied: Array, size: int, out: Array) -> None:
 
 
 @inner
-def all_messages(
+def up_messages(
     links: Array, operator: TreeOperatorArrays, bras: list[Array], kets: list[Array]
 ) -> tuple[list[Array], list[Array], list[Array]]:
-    """The leaves' stacks, and ``up`` and ``down`` at every node."""
+    """The leaves' stacks, ``up`` at every node, and ``down`` at the root."""
     stacks, up, down = blank_messages(operator)
     for node in range(len(kets) - 1, -1, -1):
         local = localise(links, operator, stacks, up, down, node, 0)
         up[node] = message(local, bras[node], kets[node])
+    return stacks, up, down
+
+
+@kernel
+def growth_rate(links: Array, operator: TreeOperatorArrays, data: Array, shapes: Array) -> float:
+    """``Re <u|G|u> / <u|u>``, for an orthonormal tensor."""
+    cores = unpack(data, shapes)
+    root = up_messages(links, operator, cores, cores)[1][0]
+    return root[WITHIN, 0, 0].real / root[IDENTITY, 0, 0].real
+
+
+@inner
+def all_messages(
+    links: Array, operator: TreeOperatorArrays, bras: list[Array], kets: list[Array]
+) -> tuple[list[Array], list[Array], list[Array]]:
+    """The leaves' stacks, and ``up`` and ``down`` at every node."""
+    stacks, up, down = up_messages(links, operator, bras, kets)
     for node in range(1, len(kets)):
         parent, leg = links[node, PARENT], leg_to(links, node)
         local = localise(links, operator, stacks, up, down, parent, leg)

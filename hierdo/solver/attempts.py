@@ -1,7 +1,9 @@
 """Ask a propagator for a step, check what it gives, and estimate the error if it does not."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 from ..machine import blas_threads
@@ -24,12 +26,13 @@ class Attempts:
     propagator: Propagator
     threads: int
 
+    def _blas_for(self, u: TensorFunction) -> AbstractContextManager[None]:
+        is_large = u.size > _BLAS_THREADS_FROM * max(1, u.space.d - 2)
+        return blas_threads.limited_to(self.threads if is_large else 1)
+
     def single(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
         """The propagator's step. Raises ``FloatingPointError`` if it is not finite."""
-        if self.threads > 1 and u.size > _BLAS_THREADS_FROM * max(1, u.space.d - 2):
-            with blas_threads.limited_to(self.threads):
-                return self._checked(t, u, h, control)
-        with blas_threads.limited_to(1):
+        with self._blas_for(u):
             return self._checked(t, u, h, control)
 
     def _checked(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
@@ -59,22 +62,23 @@ class Attempts:
         """Two steps of half the length, and their relative distance from the whole step."""
         half = replace(control, tol=control.tol and control.tol / 2)
 
-        def halves() -> Step:
-            first = self._checked(t, u, h / 2, half)
-            second = self._checked(t + h / 2, first.u, h / 2, replace(half, memory=first.memory))
+        def halves(take: Callable[..., Step]) -> Step:
+            first = take(t, u, h / 2, half)
+            second = take(t + h / 2, first.u, h / 2, replace(half, memory=first.memory))
             return replace(second, truncation=first.truncation + second.truncation)
 
-        with blas_threads.limited_to(1):
-            if whole is None and self.threads > 1 and u.size > _SECOND_THREAD_FROM:
-                pool = ThreadPoolExecutor(1)
-                try:
+        if whole is None and self.threads > 1 and u.size > _SECOND_THREAD_FROM:
+            pool = ThreadPoolExecutor(1)
+            try:
+                with blas_threads.limited_to(1):
                     pending = pool.submit(self._checked, t, u, h, control)
-                    fine, whole = halves(), pending.result()
-                finally:
-                    pool.shutdown(wait=False)
-            else:
-                whole = whole or self._checked(t, u, h, control)
-                fine = halves()
+                    fine, whole = halves(self._checked), pending.result()
+            finally:
+                pool.shutdown(wait=False)
+        else:
+            whole = whole or self.single(t, u, h, control)
+            fine = halves(self.single)
+        with self._blas_for(u):
             return fine, fine.u.to_tensor()._distance(whole.u.to_tensor())
 
     def estimated(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:

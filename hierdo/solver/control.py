@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..errors import SolverError
+from ..kernels.environments import growth_rate
 from ..operators.equation import Equation
 from ..propagators.base import Step, StepControl
-from ..tensors.base import TensorFunction, times_power_of_two
-from ..tensors.sums import Summand, rough_sum
+from ..tensors.base import TensorFunction
 from ..tensors.tree_tensor import TreeTensor
 from .attempts import Attempts
 from .options import Options
@@ -68,9 +68,9 @@ def _damping(equation: Equation, t: float, u: TreeTensor, tol: float) -> float:
         return 0.0
     rates = []
     for v in (u, weak._truncate(0.1)[0]):
-        applied = rough_sum(equation._linear.summands(t, v) or [Summand.of(v, 0.0)], v)
-        value, exponent = v._overlap(applied)
-        rates.append(times_power_of_two(value.real, exponent - 2 * v._exponent) / v._root_norm**2)
+        operator = equation._linear.at(t, v._data.dtype)
+        data = v._data.astype(operator[1].dtype, copy=False)
+        rates.append(growth_rate(u.space.tree._links, operator, data, v._shapes))
     return min(rates[0], 0.0) - rates[1]
 
 
