@@ -61,7 +61,7 @@ def add(left: Operator, right: Operator) -> Operator:
     first, second = (
         side._parts if isinstance(side, Sum) else Rope([side]) for side in (left, right)
     )
-    return Sum(first + second)
+    return Sum(first + second, max(left._nesting, right._nesting))
 
 
 def total(operators: Iterable[Operator]) -> Operator:

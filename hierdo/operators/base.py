@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+MAX_NESTING = 64
+"""The deepest that operators may lie within others: binding, printing and pickling all recurse."""
+
 
 class Monomial(NamedTuple):
     """``weight``, times each ``c(t)``, times ``factors[0] @ factors[1] @ ...``.
@@ -40,6 +43,9 @@ class Operator(ABC):
 
     # NumPy scalars then hand ``np.float64(2) * A`` over to us.
     __array_ufunc__ = None
+
+    # How many products, maps and compositions enclose the innermost part.
+    _nesting: int = 0
 
     @abstractmethod
     def apply(self, t: float, u: TensorFunction) -> TensorFunction:
@@ -205,6 +211,7 @@ class Sum(BuiltIn):
     """A sum of operators that are not all separable. None of them is itself a `Sum`."""
 
     _parts: Rope[Operator]
+    _nesting: int
 
     def __repr__(self) -> str:
         return abridged(self._parts.items(), " + ", "terms")
@@ -224,6 +231,9 @@ class Composition(BuiltIn):
     """``outer @ inner``: two or more operators, not all separable, of which the last acts first."""
 
     _chain: tuple[Operator, ...]
+
+    def __post_init__(self) -> None:
+        vars(self).update(_nesting=nesting_around(self._chain))
 
     @property
     def outer(self) -> Operator:
@@ -253,6 +263,18 @@ class Composition(BuiltIn):
 
     def _unwrapped(self, space: Space) -> set[int]:
         return unwrapped_in(self._chain, space)
+
+
+def nesting_around(operators: Iterable[Operator]) -> int:
+    """The depth of an operator that encloses these, which is refused if it is too great."""
+    nesting = 1 + max(operator._nesting for operator in operators)
+    if nesting > MAX_NESTING:
+        raise ValueError(
+            f"operators cannot be nested more than {MAX_NESTING} deep. Write Product(A, B, C) for "
+            "Product(Product(A, B), C), one Map for a whole pointwise formula, or a subclass of "
+            "Operator whose apply holds the loop."
+        )
+    return nesting
 
 
 def unwrapped_in(operators: Iterable[Operator], space: Space) -> set[int]:

@@ -7,7 +7,7 @@ from typing import Any
 from .. import checks
 from ..space import Space
 from ..tensors.base import TensorFunction
-from .base import BuiltIn, Operator, name_of, unwrapped_in
+from .base import BuiltIn, Operator, name_of, nesting_around, unwrapped_in
 from .elementary import Identity
 
 
@@ -54,6 +54,7 @@ class Product(BuiltIn):
         if not operators:
             raise TypeError("Product needs at least one operator: u^2 is Product(1, 1).")
         object.__setattr__(self, "operators", _operators(operators, "Product"))
+        object.__setattr__(self, "_nesting", nesting_around(self.operators))
 
     def __repr__(self) -> str:
         return f"Product({', '.join(map(repr, self.operators))})"
@@ -77,6 +78,7 @@ class Map(BuiltIn):
             raise TypeError(f"Map takes a function of values first, such as np.exp, not {f!r}.")
         object.__setattr__(self, "f", f)
         object.__setattr__(self, "operators", _operators(operators or (Identity(),), "Map"))
+        object.__setattr__(self, "_nesting", nesting_around(self.operators))
 
     def __repr__(self) -> str:
         return f"Map({', '.join([name_of(self.f), *map(repr, self.operators)])})"

@@ -52,6 +52,9 @@ class Formula(BuiltIn):
     _d: int
     _expression: Operator
 
+    def __post_init__(self) -> None:
+        vars(self).update(_nesting=self._expression._nesting)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(<{self._d} variable{'s' * (self._d != 1)}>)"
 

@@ -241,3 +241,30 @@ def test_a_field_on_another_space_is_refused():
     field, u = (hd.product(hd.Space(BASES, tree), [1, 1, 1]) for tree in (TREES[0], TREES[2]))
     with pytest.raises(ValueError, match="MultiplyField.*spaces differ"):
         hd.MultiplyField(field)(u)
+
+
+NESTINGS = {
+    "product": lambda A: hd.Product(A, hd.Identity()),
+    "map": lambda A: hd.Map(np.abs, A),
+    "composition": lambda A: D(0) @ A + 1,
+}
+
+
+@pytest.mark.parametrize("enclose", NESTINGS.values(), ids=NESTINGS)
+def test_operators_nest_64_deep_and_no_deeper(enclose):
+    operator = hd.Product(1, 1)
+    for _ in range(63):
+        operator = enclose(operator)
+    copy = pickle.loads(pickle.dumps(operator))
+    assert copy == operator and repr(copy) == repr(operator)
+    one = hd.product(hd.Space([hd.Fourier(3)]), [1])
+    np.testing.assert_allclose(copy(one).full(), 1, rtol=1e-10)
+    with pytest.raises(ValueError, match="nested more than 64 deep"):
+        enclose(copy)
+
+
+def test_a_long_chain_of_nonlinear_operators_is_refused_when_bound():
+    one = hd.product(hd.Space([hd.Fourier(3)]), [1])
+    np.testing.assert_allclose((hd.Product(1) ** 64)(one).full(), 1)
+    with pytest.raises(ValueError, match="nested more than 64 deep"):
+        (hd.Product(1) ** 300)(one)
