@@ -11,9 +11,10 @@ import numpy as np
 
 from ..kernels import nested_gauge, tangent
 from ..kernels.small import diagonalise
+from ..tensors.base import times_power_of_two
+from ..tensors.blocks import svd
 from ..tensors.decomposition import Pairs, expand
 from ..tensors.expansion import Expansion
-from ..tensors.families import ldexp, svd
 from ..tensors.tree_tensor import TreeTensor, pack
 from ..trees import LEFT, RIGHT
 from .ranks import without_empty_modes
@@ -28,7 +29,7 @@ def restore_tensor(u: TreeTensor, biorthogonal: bool) -> TreeTensor:
     data, shift = tangent.restore_tangent(u.space.tree._links, u._data, u._shapes, biorthogonal)
     result = TreeTensor(u.space, data, u._shapes, u._exponent + shift)
     more = math.frexp(result._root_norm)[1]
-    return result._with_root(ldexp(1.0, -more) * result._root, result._exponent + more)
+    return result._with_root(times_power_of_two(1.0, -more) * result._root, result._exponent + more)
 
 
 def restore_expansion(u: Expansion, biorthogonal: bool) -> Expansion:
@@ -82,7 +83,7 @@ def follow_expansion(
 def redecompose(u: Expansion, threshold: float, biorthogonal: bool) -> Expansion:
     """``u`` in its own gauge, without the singular values whose product is under the threshold."""
     tensor = u.to_tensor()
-    largest = float(ldexp(tensor._root_norm * tensor._schmidt()[1][1][0], tensor._exponent))
+    largest = times_power_of_two(tensor._root_norm * tensor._schmidt()[1][1][0], tensor._exponent)
     return expand(tensor, min(threshold, largest / 2), turn=_Guide(tensor, u, biorthogonal))[0]
 
 

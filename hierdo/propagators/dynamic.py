@@ -8,9 +8,8 @@ import numpy as np
 
 from .. import checks
 from ..operators.equation import Equation
-from ..tensors.base import TensorFunction
+from ..tensors.base import TensorFunction, times_power_of_two
 from ..tensors.expansion import Expansion
-from ..tensors.families import ldexp
 from ..tensors.tree_tensor import TreeTensor
 from ..trees import LEFT, RIGHT
 from .base import Propagator, Step, StepControl
@@ -191,5 +190,5 @@ def _finest_detail(before: Expansion, after: TreeTensor) -> float:
     if tensor._root_norm == 0 or after.space.d == 1:
         return _EXACT
     faintest = min(level.min() for level in before._families.products(before._weights))
-    share = float(ldexp(faintest, before._exponent - tensor._exponent)) / tensor._root_norm
+    share = times_power_of_two(faintest, before._exponent - tensor._exponent) / tensor._root_norm
     return min(share / 2, float(after._schmidt()[1][1][-1]) / 100)

@@ -12,8 +12,8 @@ from ..kernels import nested, tangent
 from ..kernels.environments import IDENTITY, WITHIN
 from ..operators.equation import Equation
 from ..space import Space
+from ..tensors.base import times_power_of_two
 from ..tensors.expansion import Expansion
-from ..tensors.families import ldexp
 from ..tensors.tree_tensor import TreeTensor, pack, unpack
 from ..trees import LEFT, RIGHT, VARIABLE
 from .continuity import restore_expansion, restore_tensor
@@ -84,7 +84,7 @@ class Flow(ABC):
         if self.equation._has_remainder:
             rest = self.equation._remainder(t, self.function(_finite(state)).to_tensor(), self.tol)
             if rest._root_norm != 0:
-                scale = float(ldexp(1.0, rest._exponent - self.exponent))
+                scale = times_power_of_two(1.0, rest._exponent - self.exponent)
                 driver = rest._with_root(_finite(rest._root * scale), self.exponent)
                 state = state.astype(np.result_type(state, driver._data), copy=False)
         operator = self.equation._linear.at(t, state.dtype)

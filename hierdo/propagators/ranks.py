@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..tensors.base import times_power_of_two
+from ..tensors.blocks import svd
 from ..tensors.expansion import Expansion
-from ..tensors.families import ldexp, svd
 from ..tensors.tree_tensor import TreeTensor, pack
 from ..trees import LEFT, PARENT, RIGHT
 
@@ -59,7 +60,7 @@ def faint_pairs(u: Expansion, sizes: np.ndarray, bound: float) -> np.ndarray:
     A family is never emptied: its last pairs go when the mode that they make up goes.
     """
     families = u._families
-    products, least = families.products(u._weights), ldexp(bound, -u._exponent)
+    products, least = families.products(u._weights), times_power_of_two(bound, -u._exponent)
     faint = np.zeros(len(sizes), dtype=bool)
     for branch in families.branches:
         owners = families.owners(branch)

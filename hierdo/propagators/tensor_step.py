@@ -6,8 +6,7 @@ import math
 import numpy as np
 
 from ..operators.equation import Equation
-from ..tensors.base import TensorFunction
-from ..tensors.families import ldexp
+from ..tensors.base import TensorFunction, times_power_of_two
 from ..tensors.tree_tensor import TreeTensor
 from .base import Step, StepControl
 from .continuity import follow_tensor
@@ -57,7 +56,9 @@ class TensorStep:
             fewer, _ = result._truncate(NEGLIGIBLE * self.tol, self.control.max_rank)
             kept = fewer if fewer.size < result.size else result
         if result.max_rank > 1 and drop_below:
-            kept = keep_modes(kept, float(ldexp(drop_below, -kept._exponent)) / kept._root_norm)
+            kept = keep_modes(
+                kept, times_power_of_two(drop_below, -kept._exponent) / kept._root_norm
+            )
         if kept is not result:
             step = dataclasses.replace(step, truncation=step.truncation + result._distance(kept))
         if kept is not result or self.adds_modes:

@@ -214,10 +214,13 @@ class TensorFunction(ABC):
 
 
 def times_power_of_two(value: Any, exponent: int) -> Any:
-    """``value * 2**exponent`` for a number, exactly; inf or zero past the range of floats."""
+    """``value * 2**exponent`` for a number or a real array; inf or zero past the floats' range."""
+    if isinstance(value, np.ndarray):
+        with np.errstate(over="ignore", under="ignore"):
+            return np.ldexp(value, max(-4000, min(exponent, 4000)))
     if isinstance(value, complex):
         return complex(*(times_power_of_two(part, exponent) for part in (value.real, value.imag)))
     try:
-        return math.ldexp(value, exponent)
+        return math.ldexp(value, int(exponent))
     except OverflowError:
         return math.copysign(math.inf, value)

@@ -40,12 +40,15 @@ def join_rows(core: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarr
     return (half.reshape(len(right), rank, -1) @ left[:, :, None])[:, :, 0]
 
 
-def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The thin SVD, by LAPACK's slower driver if the fast one fails to converge."""
+def svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thin SVD of a matrix or a stack of them, by the slower driver if the fast one fails."""
     try:
-        return np.linalg.svd(matrix, full_matrices=False)
+        return np.linalg.svd(matrices, full_matrices=False)
     except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        if matrices.ndim == 2:
+            return scipy.linalg.svd(matrices, full_matrices=False, lapack_driver="gesvd")
+        u, s, vh = map(np.stack, zip(*map(svd, matrices), strict=True))
+        return u, s, vh
 
 
 def left_singular(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

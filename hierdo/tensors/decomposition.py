@@ -8,10 +8,10 @@ import numpy as np
 
 from .. import checks
 from ..space import Space
-from .base import TensorFunction
-from .blocks import split_scale
+from .base import TensorFunction, times_power_of_two
+from .blocks import split_scale, svd
 from .expansion import Expansion
-from .families import ROUNDOFF, Families, check_pairs, ldexp, svd
+from .families import ROUNDOFF, Families, check_pairs
 from .sampling import grid_values
 from .tree_tensor import TreeTensor
 
@@ -61,7 +61,9 @@ def decompose(f: Any, space: Space, threshold: float = 1e-10) -> Expansion:
     ]
     root = values.reshape(1, -1)
     u, _ = _split(space, root, exponent, lambda node, modes: modes, shapes, threshold, None)
-    u._truncation_error = float(ldexp(float(np.linalg.norm(root - u._coefficients(0))), exponent))
+    u._truncation_error = times_power_of_two(
+        float(np.linalg.norm(root - u._coefficients(0))), exponent
+    )
     return u
 
 
@@ -70,7 +72,7 @@ def from_tensor(u: TreeTensor, threshold: float = 0.0) -> Expansion:
     expansion, _ = expand(u, checks.positive(threshold, "threshold", or_zero=True))
     # Off a train, both halves of a mode are truncated, and the dropped products don't add up.
     relative = u._distance(expansion.to_tensor())
-    expansion._truncation_error = float(ldexp(relative * u._root_norm, u._exponent))
+    expansion._truncation_error = times_power_of_two(relative * u._root_norm, u._exponent)
     return expansion
 
 
@@ -110,7 +112,7 @@ def _split(
 ) -> tuple[Expansion, float]:
     """Walk down the tree. ``unfold`` turns a node's modes into flat matrices of ``shapes``."""
     norm = float(np.linalg.norm(unfold(0, root)))
-    least = max(float(ldexp(threshold, -exponent)), ROUNDOFF * norm, np.finfo(float).tiny)
+    least = max(times_power_of_two(threshold, -exponent), ROUNDOFF * norm, np.finfo(float).tiny)
     pending = {0: (root, np.ones(1))}
     counts, weights, leaves = [np.zeros(0, dtype=np.int64)], [np.zeros(0)], []
     dropped, total = 0.0, 0

@@ -11,8 +11,9 @@ import numpy as np
 from .. import checks
 from ..space import Space
 from ..trees import Node
-from .base import TensorFunction
-from .families import ROUNDOFF, Families, ldexp, svd
+from .base import TensorFunction, times_power_of_two
+from .blocks import svd
+from .families import ROUNDOFF, Families
 from .sampling import MAX_GRID
 from .tree_tensor import TreeTensor
 
@@ -88,7 +89,7 @@ class Expansion(TensorFunction):
         """The singular values at the root, falling. With one variable, the norm alone."""
         if self._space.d == 1:
             return np.array([self.norm()])
-        return ldexp(self._families.weights(0, self._singular_values), self._exponent)
+        return times_power_of_two(self._families.weights(0, self._singular_values), self._exponent)
 
     def modes(self, node: int | Node) -> np.ndarray:
         """The nodal values of all modes of a variable, or of any node of the tree.
@@ -116,7 +117,7 @@ class Expansion(TensorFunction):
         values = self._coefficients(index).T.reshape(*shape, count)
         for axis, j in enumerate(variables):
             values = np.moveaxis(np.tensordot(space.bases[j]._unframe, values, (1, axis)), 0, axis)
-        return values * ldexp(1.0, self._exponent) if index == 0 else values
+        return values * times_power_of_two(1.0, self._exponent) if index == 0 else values
 
     def log_norm(self) -> float:
         """The natural logarithm of the norm, which is finite at any scale but zero."""
@@ -153,7 +154,9 @@ class Expansion(TensorFunction):
             result, _ = expand(rounded, relative=threshold)
             error = tensor._distance(result.to_tensor())
             if error <= allowed or threshold < ROUNDOFF:
-                result._truncation_error = float(ldexp(error * tensor._root_norm, tensor._exponent))
+                result._truncation_error = times_power_of_two(
+                    error * tensor._root_norm, tensor._exponent
+                )
                 return result
             threshold /= 4
 
@@ -188,7 +191,9 @@ class Expansion(TensorFunction):
         families = self._families
         levels = []
         for branch in families.branches:
-            level = ldexp(families.weights(branch, values), 0 if branch else self._exponent)
+            level = times_power_of_two(
+                families.weights(branch, values), 0 if branch else self._exponent
+            )
             bounds = families.bounds(branch)
             levels.append(tuple(level[a:b] for a, b in zip(bounds[:-1], bounds[1:], strict=True)))
         return tuple(levels)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..space import Space
 from ..trees import LEFT, RIGHT, VARIABLE
-from .blocks import svd as robust_svd
+from .blocks import svd
 
 MAX_PAIRS = 200_000
 """The most pairs of modes that an expansion may hold, over all its branches."""
@@ -195,25 +195,6 @@ def check_pairs(pairs: int) -> None:
             "multiplies at each level of the tree. Raise the threshold, or use a TreeTensor "
             "(approximate() or u.to_tensor()), whose size is linear in the number of variables."
         )
-
-
-def svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The thin SVD of a matrix or a stack of them, by the slower driver if the fast one fails."""
-    try:
-        return np.linalg.svd(matrices, full_matrices=False)
-    except np.linalg.LinAlgError:
-        parts = [robust_svd(matrix) for matrix in matrices.reshape(-1, *matrices.shape[-2:])]
-        u, s, vh = (
-            np.reshape(part, matrices.shape[:-2] + part[0].shape)
-            for part in zip(*parts, strict=True)
-        )
-        return u, s, vh
-
-
-def ldexp(values: np.ndarray | float, exponent: int) -> np.ndarray:
-    """``values * 2**exponent`` for real values; inf or 0 where a float cannot hold that."""
-    with np.errstate(over="ignore", under="ignore"):
-        return np.asarray(np.ldexp(values, max(-4000, min(exponent, 4000))))
 
 
 def _row_basis(rows: np.ndarray) -> np.ndarray:

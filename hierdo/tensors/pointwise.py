@@ -20,16 +20,10 @@ from .tree_tensor import TreeTensor
 _SMALL_GRID = 2**17
 
 
-def map_pointwise(
-    f: Callable[..., Any],
-    tensors: Sequence[TreeTensor],
-    tol: float,
-    max_rank: int | None = None,
-    rng: Any = None,
-) -> TreeTensor:
+def map_pointwise(f: Callable[..., Any], tensors: Sequence[TreeTensor], tol: float) -> TreeTensor:
     """``f(u1, u2, ...)`` on the grid, to the relative error ``tol``.
 
-    It warns if it misses ``tol``, unless the cause is rounding or the caller's own ``max_rank``.
+    It warns if it misses ``tol``, unless the cause is rounding.
     """
     space = tensors[0].space
     for u in tensors[1:]:
@@ -42,10 +36,10 @@ def map_pointwise(
         # The result varies where the arguments do, so their pivots are a good start.
         guide = max(tensors, key=lambda u: u.size * (u._root_norm > 0))
         guide = guide if guide._root_norm else product(space, [1.0] * space.d)
-        peaks, generator = np.empty((0, space.d), dtype=int), checks.generator(rng)
-        outcome = cross(oracle, guide, peaks, tol / 3, max_rank, generator, thorough=False)
-    result, error, reason = rounded(outcome, tol, max_rank)
-    if reason is not None and error > 2 * attainable(space.d) and result.max_rank != max_rank:
+        peaks, generator = np.empty((0, space.d), dtype=int), checks.generator(None)
+        outcome = cross(oracle, guide, peaks, tol / 3, None, generator, thorough=False)
+    result, error, reason = rounded(outcome, tol, None)
+    if reason is not None and error > 2 * attainable(space.d):
         warn(
             f"a pointwise map of a tensor missed its tolerance, with a relative error of about "
             f"{min(error, 1):.0e}: {reason}.",

@@ -76,10 +76,6 @@ class TreeTensor(TensorFunction):
         return unpack(*frames(self.space)[1](self._data, self._shapes))
 
     @property
-    def _is_complex(self) -> bool:
-        return self._data.dtype.kind == "c"
-
-    @property
     def _root(self) -> np.ndarray:
         return self._data[: self._shapes[0, 1] * self._shapes[0, 2]]
 
