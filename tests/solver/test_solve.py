@@ -65,6 +65,18 @@ def test_max_rank_holds_and_warns_with_an_honest_estimate(propagator):
     assert problem.errors(solution)["mass"] < 1e-12
 
 
+def test_a_coefficient_sees_the_time_from_t0():
+    u = hd.solve(hd.Coefficient(lambda t: -t) * ONE, U0, (5, 5.5), tol=1e-7).u[-1]
+    np.testing.assert_allclose(u.full(), np.exp((5**2 - 5.5**2) / 2) * U0.full(), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::hierdo.ResolutionWarning")
+def test_the_top_wavenumber_decays_under_two_first_derivatives():
+    u0 = hd.product(hd.Space([hd.Fourier(8)]), [lambda x: np.cos(4 * x)])
+    u = hd.solve(D(0) @ D(0), u0, (0, 0.25)).u[-1]
+    np.testing.assert_allclose(u.full(), np.exp(-16 * 0.25) * u0.full(), rtol=1e-6)
+
+
 def test_a_jump_in_a_coefficient_is_crossed():
     operator = hd.Coefficient(lambda t: float(t > 0.37)) * SHEAR
     for propagator in (None, hd.StepTruncation()):
