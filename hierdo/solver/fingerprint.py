@@ -45,10 +45,11 @@ def _describe(value: Any) -> Any:
         return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, list | tuple):
         return _name(type(value)), [_describe(item) for item in value]
+    # Digests, since a repr within a repr doubles its backslashes at every level.
     if isinstance(value, set | frozenset):
-        return "set", sorted(repr(_describe(item)) for item in value)
+        return "set", sorted(map(fingerprint, value))
     if isinstance(value, Mapping):
-        return "mapping", _describe({repr(_describe(item)) for item in value.items()})
+        return "mapping", sorted(map(fingerprint, value.items()))
     if isinstance(value, type):
         return "class", _name(value)
     if isinstance(value, Value):

@@ -192,3 +192,12 @@ def test_a_sweep_on_dask_outlives_a_worker(tmp_path):
     assert mark.exists() and len(list((tmp_path / "kept").iterdir())) == 8
     for nu, solution in zip(viscosities, runs, strict=True):
         assert (solution.u[-1] - np.exp(-2 * nu) * u0).norm() < 1e-6
+
+
+def test_deeply_nested_parameters_are_told_apart(tmp_path):
+    def power(start):
+        return functools.reduce(hd.Product, [start] + [hd.Identity()] * 64)
+
+    parameters = [power(1), power(2)]
+    for _ in range(2):
+        assert hd.sweep(repr, parameters, directory=tmp_path) == list(map(repr, parameters))
