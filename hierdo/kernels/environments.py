@@ -21,7 +21,7 @@ import numpy as np
 
 from .compile import inner, kernel
 from .linalg import PLAIN, TRANSPOSED, Array, axpy, conjugate, gemm
-from .packing import LEFT, PARENT, RIGHT, leg_to, new_core, turn, unpack
+from .packing import LEFT, RIGHT, new_core, unpack
 
 IDENTITY, WITHIN, CROSSING = 0, 1, 2
 
@@ -181,16 +181,3 @@ def growth_rate(links: Array, operator: TreeOperatorArrays, data: Array, shapes:
     cores = unpack(data, shapes)
     root = up_messages(links, operator, cores, cores)[1][0]
     return root[WITHIN, 0, 0].real / root[IDENTITY, 0, 0].real
-
-
-@inner
-def all_messages(
-    links: Array, operator: TreeOperatorArrays, bras: list[Array], kets: list[Array]
-) -> tuple[list[Array], list[Array], list[Array]]:
-    """The leaves' stacks, and ``up`` and ``down`` at every node."""
-    stacks, up, down = up_messages(links, operator, bras, kets)
-    for node in range(1, len(kets)):
-        parent, leg = links[node, PARENT], leg_to(links, node)
-        local = localise(links, operator, stacks, up, down, parent, leg)
-        down[node] = message(local, turn(bras[parent], leg), turn(kets[parent], leg))
-    return stacks, up, down

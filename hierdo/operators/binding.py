@@ -75,6 +75,21 @@ class Binding:
                     bound[_key(part)] = Binding(part, space, tol)
             self._arguments.append([bound[_key(part)] for part in parts])
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether there are sources, and every other piece is linear."""
+        return {type(piece.operator) for piece in self.opaque_pieces} == {Source}
+
+    @functools.cached_property
+    def calls_for_time(self) -> bool:
+        """Whether a `Coefficient` or a `Source`, at any depth, is a function of time."""
+        sources = (p.operator.g for p in self.opaque_pieces if isinstance(p.operator, Source))
+        return (
+            any(piece.coefficients for piece in [*self.linear_pieces, *self.opaque_pieces])
+            or not all(isinstance(g, TensorFunction) for g in sources)
+            or any(part.calls_for_time for parts in self._arguments for part in parts)
+        )
+
     def to_frame(self, variable: int, matrices: np.ndarray) -> np.ndarray:
         """Nodal matrices as they act in a variable's orthonormal frame."""
         basis = self.space.bases[variable]

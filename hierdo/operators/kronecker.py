@@ -63,11 +63,21 @@ class KroneckerSum:
         return summand.mapped(leaf_map).scaled(1.0, exponent)
 
     @functools.cached_property
+    def _eigenvalues(self) -> dict[int, np.ndarray]:
+        return {key: np.linalg.eigvals(matrix) for key, (matrix, _) in self._distinct.items()}
+
+    @property
+    def backward_growth(self) -> float:
+        """How much faster than its slowest mode a variable's fastest grows, backwards in time."""
+        parts = (values.real for values in self._eigenvalues.values())
+        return max((min(part.max(), 0.0) - part.min() for part in parts if part.size), default=0.0)
+
+    @functools.cached_property
     def rates(self) -> tuple[float, float]:
         """Bounds on the fastest decay, and on the fastest oscillation that is not soon damped."""
         decay = frequency = 0.0
-        for key, (matrix, _) in self._distinct.items():
-            values, count = np.linalg.eigvals(matrix), len(self._variables[key])
+        for key, values in self._eigenvalues.items():
+            count = len(self._variables[key])
             lasting = np.abs(values.imag) > np.abs(values.real)
             decay += count * np.abs(values).max()
             frequency += count * np.abs(values.imag[lasting]).max(initial=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import checks
 from ..errors import NotFinite
-from ..kernels.environments import CROSSING, IDENTITY, WITHIN, TreeOperatorArrays
+from ..kernels.environments import CROSSING, IDENTITY, WITHIN, TreeOperatorArrays, growth_rate
 from ..kernels.packing import LEFT, RIGHT
 from ..space import Space
 from ..tensors.sums import Packed, Summand
@@ -152,6 +152,12 @@ class TreeOperator:
         return [
             Summand.applied(*(self._constant_factor if self.autonomous else self._factor(t)), u)
         ]
+
+    def growth_rate(self, t: float, u: TreeTensor) -> float:
+        """The rate at which the operator changes the logarithm of a tensor's norm."""
+        operator = self.at(t, u._data.dtype)
+        data = u._data.astype(operator[1].dtype, copy=False)
+        return growth_rate(self.space.tree._links, operator, data, u._shapes)
 
     def dissipation(self, t: float) -> float:
         """A bound on the norm of the Hermitian part: how stiff a diffusion the operator can be."""

@@ -44,7 +44,7 @@ class Walls:
             self._profiles |= {(j, side): profiles[:, k] for k, side in enumerate(basis._walls)}
         self._data = self._checked(boundary)
         self.has_data = bool(self._data)
-        self._moves = any(map(callable, self._data.values()))
+        self.moves = any(map(callable, self._data.values()))
         self._lifts: dict[float, TreeTensor] = {}
 
     def _checked(self, boundary: Mapping[Any, Any] | None) -> dict[tuple[int, str], Any]:
@@ -75,14 +75,14 @@ class Walls:
 
     def lift(self, t: float) -> TreeTensor:
         """The part of the solution that the data fix."""
-        t = t if self._moves else 0.0
+        t = t if self.moves else 0.0
         if t not in self._lifts:
             self._lifts = dict(list(self._lifts.items())[-_KEPT_LIFTS:]) | self._build([t])
         return self._lifts[t]
 
     def expect(self, times: Iterable[float]) -> None:
         """Build the lifts of a step's times at once, which costs little more than one of them."""
-        if self._moves:
+        if self.moves:
             self._lifts = self._build(sorted(set(times)))
 
     def _build(self, times: list[float]) -> dict[float, TreeTensor]:

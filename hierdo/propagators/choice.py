@@ -11,16 +11,28 @@ _STIFF = 500
 """The fastest decay times the time span from which stability would set an explicit step."""
 
 
-def choose(equation: Equation, u: TensorFunction, t: float, span: float) -> Propagator:
-    """The propagator for a run over a time ``span``; ``docs/accuracy.md`` states the rule."""
+def choose(equation: Equation, u: TensorFunction, t: float, span: float) -> list[Propagator]:
+    """The propagator for a run over a time ``span``, and perhaps one to take over if it `stalls`.
+
+    ``docs/accuracy.md`` states the rule.
+    """
     if not isinstance(u, TreeTensor):
         from .dynamic import DO
 
-        return DO()
+        return [DO()]
     if not equation._coupling_pieces or equation._walls.has_data:
-        return StepTruncation()
-    if not (equation._has_remainder or equation._has_ends):
-        return ProjectorSplitting()
+        return [StepTruncation()]
+    if not equation._has_remainder:
+        return [ProjectorSplitting(), StepTruncation()][: 1 + equation._has_ends]
     fastest = max(equation._coupling.dissipation(t + share * span) for share in (0, 0.4, 1))
     is_stiff = fastest * span > _STIFF and fastest > equation._kronecker.rates[0]
-    return ProjectorSplitting() if is_stiff else StepTruncation()
+    return [ProjectorSplitting() if is_stiff else StepTruncation()]
+
+
+def stalls(equation: Equation, steps: int, h: float, span: float) -> bool:
+    """Whether the splitting has sunk to the time scale of the grid.
+
+    That happens if the condition at a wall involves the other variables, as its flux does
+    under a coupled drift.
+    """
+    return steps >= 60 and h < span / _STIFF and h * equation._kronecker.rates[0] < 30

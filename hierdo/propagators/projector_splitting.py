@@ -18,7 +18,7 @@ from .tableaus import RK4
 
 # Of an edge's share of the step's tolerance. The local solves are far more accurate than the rest,
 # as their errors are rough, and would be amplified by the backward solves or kept as new modes.
-_TRUNCATION, _KRYLOV = 0.25, 1e-3
+_TRUNCATION, _KRYLOV = 0.12, 1e-3
 _FIRST_ROOM, _SPARE_MODES, _STARVED, _MOST_TOURS = 5, 2, 5, 3
 
 # The commutator-free Magnus method of order four (Blanes and Moan, 2006). Lobatto's nodes include
@@ -137,7 +137,7 @@ class ProjectorSplitting(TreePropagator):
         data = v._data.astype(operator[1].dtype, copy=False)
         _, inside, outside = channel_sizes(v.space.tree._links, operator, data, v._shapes)
         rate = math.sqrt((inside * outside)[:, CROSSING:].sum(axis=1).max())
-        return min(span / 2, 2.5 * v._edge_share(tol) ** 0.25 / max(rate, 0.2 / span))
+        return min(span / 2, 2 * v._edge_share(tol) ** 0.25 / max(rate, 0.2 / span))
 
     def _doubles_in_parallel(self, equation: Equation) -> bool:
         # A user's own function is never called from a second thread.

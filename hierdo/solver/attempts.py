@@ -39,11 +39,11 @@ class Attempts:
         try:
             result = self.propagator.step(self.equation, t, u, h, control)
         except SystemError as error:
-            # numba wraps a Ctrl-C that arrives while a kernel hands back its arrays.
+            # numba wraps what a signal handler raises, such as Ctrl-C, as a kernel returns.
             cause: BaseException | None = error
             while isinstance(cause, SystemError):
                 cause = cause.__cause__
-            if isinstance(cause, KeyboardInterrupt):
+            if cause is not None:
                 raise cause from None
             raise
         step = result if isinstance(result, Step) else Step(result)

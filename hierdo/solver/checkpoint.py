@@ -77,6 +77,7 @@ def _problem(stepper: Stepper, t_eval: np.ndarray) -> tuple[dict[str, Any], dict
         "t_eval": t_eval.tolist(),
         "tol": options.tol,
         "dt": options.dt,
+        "max_step": options.max_step,
         "max_rank": options.max_rank,
         "conserve_mass": stepper._mass is not None,
         "format": type(stepper._u0).__name__,

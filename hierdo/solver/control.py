@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..errors import SolverError
-from ..kernels.environments import growth_rate
 from ..operators.equation import Equation
 from ..propagators.base import Step, StepControl
 from ..tensors.base import TensorFunction
@@ -19,6 +18,7 @@ from .options import Options
 logger = logging.getLogger("hierdo")
 
 _MOST_REJECTIONS = 40
+_LEAST_STEPS = 16
 _AUDIT_EVERY = 64
 _MEASURE_FADING_EVERY = 6
 _TRUSTED_DAMPING = 0.2
@@ -42,6 +42,10 @@ class Progress:
     step_error: float = 0.0
     rank_error: float = 0.0
     mass_error: float = 0.0
+    driven_error: float = 0.0
+    """Under sources: the steps' errors as they stand out once the solution has shrunk."""
+    method: int = 0
+    """Which of the default's propagators is at work."""
     fading: float = 0.0
     """The rate at which errors are taken to fade: a small part of the rate that was measured."""
     mass_factor: float = 1.0
@@ -66,12 +70,19 @@ def _damping(equation: Equation, t: float, u: TreeTensor, tol: float) -> float:
     weak = u._plus(u._truncate(min(30 * tol, 0.1))[0]._scaled(-1.0))
     if not 1e-13 < u._relative_size(weak) < math.inf:
         return 0.0
-    rates = []
-    for v in (u, weak._truncate(0.1)[0]):
-        operator = equation._linear.at(t, v._data.dtype)
-        data = v._data.astype(operator[1].dtype, copy=False)
-        rates.append(growth_rate(u.space.tree._links, operator, data, v._shapes))
-    return min(rates[0], 0.0) - rates[1]
+    rate = equation._linear.growth_rate
+    return min(rate(t, u), 0.0) - rate(t, weak._truncate(0.1)[0])
+
+
+def _left_behind(
+    equation: Equation, t: float, u: TensorFunction, v: TensorFunction, h: float
+) -> float:
+    """How a relative error grows in a step from ``u`` to ``v``, since sources move only ``u``."""
+    change = v.log_norm() - u.log_norm()
+    if not math.isfinite(change):
+        return 0.0
+    rates = (equation._linear.growth_rate(s, w.to_tensor()) for s, w in ((t, u), (t + h, v)))
+    return math.exp(min(h * sum(rates) / 2 - change, 50.0))
 
 
 @dataclass(frozen=True)
@@ -106,6 +117,10 @@ class Controller:
             step, h = self._adaptive(state, u, target - state.t, span)
         else:
             step, h = self._fixed(state, u, target - state.t, self.options.dt, span)
+        if self.attempts.equation._binding.is_driven:
+            state.driven_error *= _left_behind(self.attempts.equation, state.t, u, step.u, h)
+            state.driven_error *= math.exp(-state.fading * abs(h))
+            state.driven_error += (step.error or 0.0) + step.truncation
         state.t = target if h == target - state.t else state.t + h
         state.steps += 1
         # What fades is what the earlier steps left.
@@ -131,18 +146,24 @@ class Controller:
             guess = scale * tol ** (1 / (propagator.order + 1))
         return min(max(guess, 1e-8 * span), span)
 
+    def _longest_step(self, span: float) -> float:
+        """A solution at rest would let the steps grow until they leap over a pulse."""
+        equation = self.attempts.equation
+        listens = equation._binding.calls_for_time or equation._walls.moves
+        return self.options.max_step or (span / _LEAST_STEPS if listens else math.inf)
+
     def _adaptive(
         self, state: Progress, u: TensorFunction, remaining: float, span: float
     ) -> tuple[Step, float]:
         order = self.attempts.propagator.order
         length = state.h or self._first_step(state.t, u, span)
         longest = self.attempts.propagator._longest_step(state.memory)
-        length = min(length, longest, state.ceiling or math.inf)
+        length = min(length, longest, state.ceiling or math.inf, self._longest_step(span))
         cause = "the solution blows up there, or the equation is ill-posed in this direction"
         for rejections in range(_MOST_REJECTIONS):
             if length < min(abs(remaining), max(1e-13 * span, 8 * math.ulp(state.t))):
                 break
-            h = remaining / _equal_steps(remaining, length, 0.05)
+            h = remaining / _equal_steps(remaining, length, 0.0 if self.options.max_step else 0.05)
             control = self._control(state, u, h, span)
             try:
                 step = self.attempts.estimated(state.t, u, h, control)

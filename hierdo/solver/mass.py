@@ -78,7 +78,7 @@ def restore_mass(
     A density is scaled, which keeps its ranks and its moments. The errors of its variables add up
     in the mass, so the change may exceed the step's ``error`` by about ``sqrt(d)``. A larger one
     means that the mass nearly cancels, and scaling would inflate the error: then a constant is
-    added, which is the least change.
+    added, which is the least change. If neither will do, ``u`` is returned with a change of inf.
     """
     value, exponent = u.to_tensor()._mass
     wanted = times_power_of_two(mass[0], mass[1] - exponent)
@@ -93,4 +93,14 @@ def restore_mass(
                 return u._plus(constant), size
         # There is no room for the constant, or in many variables it is too small to hold.
         allowed *= 10
-    return (u._scaled(wanted / value), change) if change <= min(allowed, 0.5) else (u, 0.0)
+    return (u._scaled(wanted / value), change) if change <= min(allowed, 0.5) else (u, math.inf)
+
+
+def is_density(u: TreeTensor) -> bool:
+    """Whether each variable's leading mode has one sign, so that the mass does not cancel."""
+    cores = u._schmidt()[0]._nodal_cores()
+    for leaf, basis in zip(u.space.tree._leaf_of, u.space.bases, strict=True):
+        parts = basis.weights * cores[leaf][0, :, 0]
+        if not abs(parts.sum()) > 0.9 * np.abs(parts).sum():
+            return False
+    return True

@@ -50,6 +50,7 @@ def solve(
     checkpoint_every: float = 600,
     resume: bool = False,
     *,
+    max_step: float | None = None,
     conserve_mass: bool | None = None,
     max_memory: float | None = None,
     threads: int | None = None,
@@ -83,7 +84,7 @@ def solve(
     stepper = Stepper(
         G, u0, t0, t1=t1, tol=tol, dt=dt, propagator=propagator, max_rank=max_rank,
         boundary=boundary, conserve_mass=conserve_mass, max_memory=max_memory, threads=threads,
-        rng=rng,
+        max_step=max_step, rng=rng,
     )  # fmt: skip
     outputs: list[TensorFunction] = []
     store = None

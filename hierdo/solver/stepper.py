@@ -1,8 +1,10 @@
 """The time loop, one step at a time."""
 
+import functools
 import math
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,12 @@ from ..machine import blas_threads
 from ..operators.base import Operator
 from ..operators.equation import Equation
 from ..propagators.base import Propagator, StepControl
-from ..propagators.choice import choose
+from ..propagators.choice import choose, stalls
 from ..tensors.base import TensorFunction
 from ..tensors.tree_tensor import TreeTensor
 from .attempts import Attempts
 from .control import Controller, Progress, logger
-from .mass import conserves_mass, restore_mass
+from .mass import conserves_mass, is_density, restore_mass
 from .options import Options
 from .resolution import ResolutionMonitor
 from .solution import Solution, Stats
@@ -27,6 +29,7 @@ _WORKING_COPIES = 30
 """About how many times its own size a tensor needs while it is stepped."""
 
 _CHECK_RESOLUTION_EVERY = 25
+_MASS_RETRIES = 3
 
 
 def _in_format(u: TensorFunction, like: TensorFunction, tol: float) -> TensorFunction:
@@ -56,6 +59,8 @@ class Stepper:
         max_rank: A limit on the ranks.
         boundary: ``{(j, "left" or "right"): data}`` for the bases' conditions, each a number or
             ``h(t, x0, ..., x_{d-1})``. Zero by default.
+        max_step: A limit on adaptive steps, so that none leaps over a short pulse. By default a
+            sixteenth of the span if a coefficient, source or wall depends on time, and else none.
         conserve_mass: Whether to restore the integral after each step. By default it is restored
             if ``G`` is linear and conserves it.
         max_memory: The bytes that the run may need before it ends with a `SolverError`; half the
@@ -77,6 +82,7 @@ class Stepper:
         propagator: Propagator | None = None,
         max_rank: int | None = None,
         boundary: Mapping[tuple[int, str], Any] | None = None,
+        max_step: float | None = None,
         conserve_mass: bool | None = None,
         max_memory: float | None = None,
         threads: int | None = None,
@@ -96,7 +102,7 @@ class Stepper:
             raise TypeError(f"conserve_mass must be True, False or None, not {conserve_mass!r}.")
         self._t0 = checks.real(t0, "t0")
         self._t1 = None if t1 is None else checks.real(t1, "t1")
-        self._options = options = Options.checked(tol, dt, max_rank, max_memory, threads)
+        self._options = options = Options.checked(tol, dt, max_step, max_rank, max_memory, threads)
         self._rng = np.random.default_rng(checks.generator(rng).integers(2**63))
         self._accuracy = max((options.tol or 0.0) / 1000, 1e-12)
         self._u0 = u0
@@ -106,24 +112,24 @@ class Stepper:
         self._warned = False
         with blas_threads.limited_to(1):
             self._equation = equation = Equation(G, u0.space, self._accuracy, boundary)
-            self._propagator = propagator or choose(equation, u0, self._t0, self._span(None))
+            self._methods = (
+                [propagator] if propagator else choose(equation, u0, self._t0, self._span(None))
+            )
             control = StepControl(options.tol, options.dt is None, options.max_rank, self._rng)
             self._v = self._start(control)
             self._mass = None
             if conserve_mass or (
                 conserve_mass is None
-                and self._propagator._keeps_mass(control)
+                and self.propagator._keeps_mass(control)
                 and conserves_mass(equation)
             ):
                 if equation._walls.has_data:
                     raise ValueError("conserve_mass=True cannot be combined with boundary data.")
                 self._mass = self._within_walls(u0).to_tensor()._mass
-        self._stops = sorted(checks.real(stop, "a stop") for stop in self._propagator.stops())
-        attempts = Attempts(equation, self._propagator, options.threads)
-        self._controller = Controller(attempts, options, self._rng)
+        self._stops = sorted(checks.real(stop, "a stop") for stop in self.propagator.stops())
         self._monitor = ResolutionMonitor(equation, u0, options.tol) if options.tol else None
         self._state.seconds = time.perf_counter() - started
-        logger.info("stepping %r with %r", u0, self._propagator)
+        logger.info("stepping %r with %r", u0, self.propagator)
 
     def _within_walls(self, u: TensorFunction) -> TensorFunction:
         projectors = self._equation._walls.projectors
@@ -149,10 +155,10 @@ class Stepper:
             rounded = v.round(0.0, max_rank)
             self._state.rank_error = v.to_tensor()._distance(rounded.to_tensor())
             v = _in_format(rounded, v, self._accuracy)
-        v = self._propagator.prepare(self._equation, v, control)
+        v = self.propagator.prepare(self._equation, v, control)
         if not isinstance(v, TensorFunction):
             raise TypeError(
-                f"{type(self._propagator).__name__}.prepare must return a tensor, not {v!r}."
+                f"{type(self.propagator).__name__}.prepare must return a tensor, not {v!r}."
             )
         return v
 
@@ -174,12 +180,13 @@ class Stepper:
     @property
     def propagator(self) -> Propagator:
         """The method in use."""
-        return self._propagator
+        return self._methods[self._state.method]
 
     @property
     def error_estimate(self) -> float:
         """An estimate of the relative error of `u`: the sum of the steps' own errors."""
-        return self._state.step_error + self._state.rank_error + self._state.mass_error
+        state = self._state
+        return max(state.step_error + state.rank_error, state.driven_error) + state.mass_error
 
     @property
     def stats(self) -> Stats:
@@ -230,7 +237,7 @@ class Stepper:
             self._check_resolution(span)
         try:
             self._check_memory()
-            state, step = self._controller.step(before, self._v, end, span)
+            state, v = self._accepted_step(end, span)
         except MemoryError as error:
             raise SolverError(
                 f"the run outgrew its memory at t={self.t:g}, at rank {self._v.max_rank}: {error}. "
@@ -241,15 +248,44 @@ class Stepper:
         except SolverError as error:
             error.solution = self._solution()
             raise
-        v = self._within_walls(step.u)
-        if self._mass is not None:
-            made = max(step.error or state.step_error / state.steps, step.truncation, 1e-14)
-            v, change = restore_mass(v, self._mass, made, self._options.max_rank)
-            state.mass_error += change
-            state.mass_factor = change / made if change > 1e-12 else 1.0
+        if state.method + 1 < len(self._methods) and self._options.dt is None:
+            state.method += stalls(self._equation, state.steps, state.h, span)
         state.seconds += time.perf_counter() - started
         self._history[before.steps :] = [(state.t, v.max_rank)]
         self._state, self._v = state, v
+
+    def _accepted_step(self, end: float, span: float) -> tuple[Progress, TensorFunction]:
+        """A step that the controller accepts, and after which the mass can be restored.
+
+        In many variables, modes that are negligible in the norm can carry much of the mass and of
+        the moments. A step that makes such modes shows it only by its drift in mass.
+        """
+        options, before = self._options, self._state
+        attempts = Attempts(self._equation, self.propagator, options.threads)
+        controller = Controller(attempts, options, self._rng)
+        for retries_left in range(_MASS_RETRIES if options.dt is None else 0, -1, -1):
+            state, step = controller.step(before, self._v, end, span)
+            v = self._within_walls(step.u)
+            if self._mass is None:
+                return state, v
+            made = max(step.error or state.step_error / state.steps, step.truncation, 1e-14)
+            v, change = restore_mass(v, self._mass, made, options.max_rank)
+            if change == math.inf:
+                if not self._is_density:
+                    return state, v
+                v, change = restore_mass(v, self._mass, 1.0, options.max_rank)
+            usual = max(options.tol or 0.0, 1e-12, 30 * step.truncation)
+            if change <= usual or not retries_left:
+                break
+            half = abs(state.t - before.t) / 2
+            before = replace(before, h=half, ceiling=1.2 * half, rejected=state.rejected + 1)
+        state.mass_error += min(change, 1.0)
+        state.mass_factor = change / made if 1e-12 < change < 1 else 1.0
+        return state, v
+
+    @functools.cached_property
+    def _is_density(self) -> bool:
+        return is_density(self._u0.to_tensor())
 
     def _check_memory(self) -> None:
         needed = _WORKING_COPIES * self._bytes + self._held_bytes
@@ -269,20 +305,33 @@ class Stepper:
     def _check_accuracy(self) -> None:
         """Warn, once, if the run has missed its tolerance."""
         state, options = self._state, self._options
-        error = self.error_estimate if options.dt is None else state.rank_error
+        error = self.error_estimate if options.dt is None else state.rank_error + state.mass_error
         error = max(error, 1e-15 * math.sqrt(self._v.space.d * state.steps))
+        # Backwards, a diffusion lifts the rounding errors in its finest modes.
+        lifted = (
+            (self._t0 - self.t) * self._equation._kronecker.backward_growth
+            if self.t < self._t0
+            else 0.0
+        )
+        error = max(error, 1e-16 * math.exp(min(lifted, 37.0)))
         if self._warned or options.tol is None or error <= 3 * options.tol:
             return
         self._warned = True
         highest = max([self._v.max_rank, *(rank for _, rank in self._history)])
-        if options.max_rank and highest >= options.max_rank:
+        if lifted > math.log(max(options.tol * 1e16, 100)):
+            cause = (
+                "the equation is ill-posed backwards in time. Use fewer points or a shorter span"
+            )
+        elif options.max_rank and highest >= options.max_rank:
             cause = f"max_rank={options.max_rank} is too low. Raise it, or loosen tol"
         elif options.tol < 1e-10:
             cause = "rounding in double precision allows no less. Loosen tol"
+        elif state.driven_error > 2 * (state.step_error + state.rank_error):
+            cause = "the solution has shrunk, and its earlier errors have not. Tighten tol"
         elif state.mass_error > error / 2:
             cause = "the errors of all the variables add up in the mass. Tighten tol"
         else:
-            cause = f"{self._propagator!r} could not follow the solution more closely"
+            cause = f"{self.propagator!r} could not follow the solution more closely"
         warn(
             f"tol={options.tol:g} was not met: the error is about {error:.1e}, as {cause}.",
             AccuracyWarning,
@@ -292,4 +341,4 @@ class Stepper:
         return Solution(np.array([self.t]), [self.u], self.error_estimate, self.stats)
 
     def __repr__(self) -> str:
-        return f"Stepper(t={self.t:g}, steps={self._state.steps}, propagator={self._propagator!r})"
+        return f"Stepper(t={self.t:g}, steps={self._state.steps}, propagator={self.propagator!r})"

@@ -83,6 +83,34 @@ def test_a_jump_in_a_coefficient_is_crossed():
         assert shear_error(hd.solve(operator, U0, (0, 1), propagator=propagator).u[-1], 0.63) < 1e-5
 
 
+def test_a_pulse_is_not_stepped_over_when_the_solution_is_at_rest():
+    def run(width, **options):
+        pulse = hd.Coefficient(lambda t: np.exp(-(((t - 6.3) / width) ** 2)) / width / np.pi**0.5)
+        return hd.solve(pulse * SHEAR, U0, (0, 10), tol=1e-4, **options)
+
+    assert shear_error(run(0.1).u[-1], 1) < 1e-3
+    solution = run(0.01, max_step=0.05)
+    assert np.diff(solution.stats.times).max() <= 0.05 * (1 + 1e-8)
+    assert shear_error(solution.u[-1], 1) < 1e-3
+
+
+def test_errors_that_outlast_a_shrinking_solution_are_reported():
+    f = hd.approximate(lambda x, y: np.exp(0.3 * np.sin(x + y)), SPACE)
+    pushed, end = SHEAR(f), np.pi / 2 - 1e-5
+    operator = SHEAR + hd.Source(lambda t: -np.sin(t) * f - np.cos(t) * pushed)
+    with pytest.warns(UserWarning) as caught:
+        solution = hd.solve(operator, f, (0, end), tol=1e-4)
+    assert any("has shrunk" in str(w.message) for w in caught)
+    true = (solution.u[-1] - np.cos(end) * f).norm() / (np.cos(end) * f.norm())
+    assert 1 / 30 < solution.error_estimate / true < 30
+
+
+@pytest.mark.filterwarnings("ignore::hierdo.ResolutionWarning")
+def test_a_diffusion_run_backwards_is_called_ill_posed():
+    with pytest.warns(hd.AccuracyWarning, match="ill-posed"):
+        hd.solve(hd.Laplacian(), U0, (1, 0))
+
+
 def test_a_mass_that_nearly_cancels_is_kept_without_spoiling_the_solution():
     u0 = U0 + 1e-7
     u = hd.solve(SHEAR, u0, (0, 1), tol=1e-5).u[-1]
