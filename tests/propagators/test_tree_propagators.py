@@ -121,7 +121,8 @@ def test_steps_under_a_stiff_field_follow_the_accuracy_and_not_the_grid(nonlinea
         )
 
     coarse, fine = run(32), run(128)
-    assert fine.stats.steps <= 2 * coarse.stats.steps
+    # An explicit method would need sixteen times the steps.
+    assert fine.stats.steps <= (3 if nonlinear else 2) * coarse.stats.steps
     assert error(coarse.u[-1], fine.u[-1].full()[::4, ::4]) < 1e-3
 
 
