@@ -45,6 +45,7 @@ class ExponentialStep:
     h: float
     tol: float
     max_rank: int | None
+    is_linear: bool = False
     _reach: float = 1.0
     """The last slope times ``h``, over the solution: the share of it that a slope's error has."""
     _like: list[TreeTensor] = field(default_factory=list)
@@ -57,7 +58,9 @@ class ExponentialStep:
         like, max_rank = self._like.pop() if self._like else v, self.max_rank and 2 * self.max_rank
         for _ in range(2):
             tol = max(self.tol * _ON_THE_WAY / self._reach, 1e-15)
-            like, _ = compress(self.slope(self.t + theta * self.h, v, tol), like, tol, max_rank)
+            like, _ = compress(
+                self.slope(self.t + theta * self.h, v, tol), like, tol, max_rank, self.is_linear
+            )
             assumed = self._reach
             self._reach = min(max(abs(self.h) * v._relative_size(like), 1e-3), 1e6)
             if self._reach < 4 * assumed:
@@ -70,7 +73,9 @@ class ExponentialStep:
     ) -> tuple[TreeTensor, float]:
         """``exp(theta h L) u`` plus some terms, and the error of rounding that."""
         terms = self._flow(theta * self.h, [Summand.of(self.u)]) + terms
-        v, error = compress(terms, like, self.tol * (1 if last else _ON_THE_WAY), self.max_rank)
+        v, error = compress(
+            terms, like, self.tol * (1 if last else _ON_THE_WAY), self.max_rank, self.is_linear
+        )
         if not v._root_norm < math.inf:
             raise FloatingPointError("the solution is not finite")
         return v, error

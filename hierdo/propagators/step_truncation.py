@@ -35,7 +35,10 @@ class StepTruncation(TreePropagator):
             coupling = equation._coupling.summands(time, w)
             return coupling + equation._remainder_summands(time, w, accuracy)
 
-        step = ExponentialStep(equation._kronecker, slope, t, v, h, tol, control.max_rank)
+        is_linear = not equation._has_remainder
+        step = ExponentialStep(
+            equation._kronecker, slope, t, v, h, tol, control.max_rank, is_linear
+        )
         if equation._has_ends:
             degree = 4 if control.adaptive else 3
             equation._walls.expect(t + x * h for nodes in LOBATTO[:degree] for x in (0, *nodes))

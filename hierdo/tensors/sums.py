@@ -125,9 +125,16 @@ class _Sum:
 
 
 def compress(
-    summands: Sequence[Summand], like: TreeTensor, tol: float, max_rank: int | None = None
+    summands: Sequence[Summand],
+    like: TreeTensor,
+    tol: float,
+    max_rank: int | None = None,
+    alike: bool = False,
 ) -> tuple[TreeTensor, float]:
-    """The sum to the relative error ``tol``, and the error made. ``like`` has about its ranks."""
+    """The sum to the relative error ``tol``, and the error made. ``like`` has about its ranks.
+
+    ``alike`` says that all the terms come from one tensor by linear operators.
+    """
     space = like.space
     if not summands:
         return zero(space), 0.0
@@ -138,7 +145,7 @@ def compress(
     total = _Sum(space, summands)
     ceiling = np.minimum(total.exact_ranks, (max_rank or 2**60) + 2 * _SPARE)
     sizes = np.minimum(like._shapes[:, 0] * 9 // 8 + 2 * _SPARE, ceiling)
-    if space.d > _MANY_VARIABLES:
+    if space.d > _MANY_VARIABLES and not alike:
         sizes[1:] += sizes[1:] + _SPARE
         ceiling[1:] += ceiling[1:] + _SPARE
     while True:
