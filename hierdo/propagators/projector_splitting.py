@@ -137,7 +137,7 @@ class ProjectorSplitting(TreePropagator):
         data = v._data.astype(operator[1].dtype, copy=False)
         _, inside, outside = channel_sizes(v.space.tree._links, operator, data, v._shapes)
         rate = math.sqrt((inside * outside)[:, CROSSING:].sum(axis=1).max())
-        return min(span / 2, 2 * v._edge_share(tol) ** 0.25 / max(rate, 0.2 / span))
+        return min(span / 2, 4.5 * v._edge_share(tol) ** (1 / 3) / max(rate, 0.2 / span))
 
     def _doubles_in_parallel(self, equation: Equation) -> bool:
         # A user's own function is never called from a second thread.
