@@ -23,7 +23,9 @@ def choose(equation: Equation, u: TensorFunction, t: float, span: float) -> list
     if not equation._coupling_pieces or equation._walls.has_data:
         return [StepTruncation()]
     if not equation._has_remainder:
-        return [ProjectorSplitting(), StepTruncation()][: 1 + equation._has_ends]
+        if equation._has_ends:
+            return [ProjectorSplitting(), StepTruncation()]
+        return [ProjectorSplitting()]
     fastest = max(equation._coupling.dissipation(t + share * span) for share in (0, 0.4, 1))
     is_stiff = fastest * span > _STIFF and fastest > equation._kronecker.rates[0]
     return [ProjectorSplitting() if is_stiff else StepTruncation()]
