@@ -1,6 +1,7 @@
 """How kernels are compiled, and the two things they need that numba does not offer."""
 
 import contextlib
+import copy
 import functools
 import hashlib
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from typing import Any
 
 import numba
 from llvmlite import binding, ir
-from numba.core import cgutils, event, types
+from numba.core import cgutils, codegen, compiler, event, types
 from numba.extending import get_cython_function_address, intrinsic
 
 # Sums may be reordered, so that loops vectorise. No flag here assumes away NaN or inf.
@@ -27,15 +28,43 @@ def _sources() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+class _Source(codegen.JITCodeLibrary):
+    """A function that stays LLVM source, for its callers to link.
+
+    numba optimises and assembles a function anew within each of its callers, all the way up. Only
+    the copy in the outermost kernel ever runs, so the others are skipped.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        # numba would store the function's Python environment in the machine code, which is absent.
+        generator = copy.copy(self._codegen)
+        generator.set_env = lambda *_: None
+        return generator
+
+
+class _SourceCompiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        state: Any = self.state
+        state.library = _Source(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True}
+# `_Source` leans on numba's internals, so releases that it has not been tried on go the slow way.
+if numba.version_info.short <= (0, 68):
+    _INNER["pipeline_class"] = _SourceCompiler
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options = _OPTIONS | {"no_cfunc_wrapper": True, "_nrt": True} | options
-    try:
-        dispatcher: Any = numba.njit(cache=True, **options)(function)
-        # numba watches only a kernel's own file, but its cached code holds the kernels it calls.
-        if index := getattr(getattr(dispatcher, "_cache", None), "_cache_file", None):
-            index._source_stamp = _sources()
-    except RuntimeError:  # No directory can hold a cache.
-        dispatcher = numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(**options)(function)
     # numba would compile a kernel anew for each constant that another kernel passes to it.
     if resolve := getattr(dispatcher, "get_call_template", None):
         dispatcher.get_call_template = lambda args, kws: resolve(
@@ -46,12 +75,17 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, for Python or for other kernels to call."""
-    return _compile(function)
+    dispatcher = _compile(function)
+    with contextlib.suppress(RuntimeError, AttributeError):  # No directory can hold a cache.
+        dispatcher.enable_caching()
+        # numba watches only a kernel's own file, but its cached code holds the functions it calls.
+        dispatcher._cache._cache_file._source_stamp = _sources()
+    return dispatcher
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels may call, which is much quicker to compile."""
-    return _compile(function, no_cpython_wrapper=True)
+    return _compile(function, **_INNER)
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
@@ -60,7 +94,7 @@ def borrowing(function: Callable[..., Any]) -> Any:
     It counts no references, whose atomic updates would take a third of a sweep's time. It may
     slice arrays, but must not reshape or ravel them: numba would never free those.
     """
-    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+    return _compile(function, **_INNER, _nrt=False)
 
 
 @contextlib.contextmanager
