@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..values import Value, read_only
 from .conditions import Conditions, checked_conditions
-from .probes import legendre_values, top_count, trigonometric_tail
+from .probes import legendre_values, top_count, trigonometric_modes, trigonometric_tail
 
 MAX_NODES = 8192
 MAX_SOBOLEV = 8
@@ -184,14 +184,19 @@ class Basis1D(Value, ABC):
 
     def _sobolev_rows(self, order: int) -> np.ndarray:
         """A real matrix ``B`` for which ``|B f|^2`` is the integral of ``weight |f^(order)|^2``."""
-        rows = np.sqrt(self.weights * self._density)[:, None] * self._factor_derivative(order)
+        rows = self._scales[:, None] * self._factor_derivative(order)
         return np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows
+
+    @cached_property
+    def _scales(self) -> np.ndarray:
+        """The diagonal of ``_frame``, which without ``sobolev`` is all of it."""
+        return np.sqrt(self.weights * self._density)
 
     @cached_property
     def _frame(self) -> np.ndarray:
         """The matrix from nodal values to coefficients in an orthonormal frame."""
         if self.sobolev == 0:
-            return np.diag(np.sqrt(self.weights * self._density))
+            return np.diag(self._scales)
         # QR of the stacked factors keeps the digits that a Gram matrix would lose.
         rows = np.concatenate([self._sobolev_rows(m) for m in range(self.sobolev, -1, -1)])
         triangle = np.linalg.qr(rows, mode="r")
@@ -201,7 +206,7 @@ class Basis1D(Value, ABC):
     def _unframe(self) -> np.ndarray:
         """The inverse of ``_frame``."""
         if self.sobolev == 0:
-            return np.diag(1 / np.diag(self._frame))
+            return np.diag(1 / self._scales)
         return np.ascontiguousarray(np.linalg.inv(self._frame))
 
     # What the solver asks of a variable.
@@ -234,6 +239,36 @@ class Basis1D(Value, ABC):
         return bool(np.allclose(left, right, atol=1e-9) and np.abs(left).max() > 1e-6)
 
     @cached_property
+    def _is_trigonometric(self) -> bool:
+        spacing = (self.domain[1] - self.domain[0]) / self.n
+        return self._periodic and np.allclose(np.diff(self.nodes), spacing, rtol=1e-9, atol=0)
+
+    def _smoothest_first(self) -> np.ndarray:
+        """Nodal rows, of which the first few come close to any smooth function.
+
+        For a class of unknown spectrum they are a guess, and a poor guess costs only time.
+        """
+        if self._is_trigonometric:
+            return trigonometric_modes(self.n)
+        ends = (
+            self.domain
+            if np.isfinite(self.domain).all()
+            else (min(self.nodes) - 1, max(self.nodes) + 1)
+        )
+        return legendre_values(self.nodes, self.n, ends).T
+
+    @cached_property
+    def _graded_modes(self) -> np.ndarray:
+        """`_smoothest_first` made orthonormal in that order, as rows in the frame."""
+        rows = self._smoothest_first()
+        rows = rows @ self._frame.T if self.sobolev else np.multiply(rows, self._scales, order="C")
+        rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+        generic = np.sin(np.arange(1, self.n + 1) ** 2)
+        if np.abs(rows @ (generic @ rows) - generic).max() < 1e-14:
+            return rows
+        return np.ascontiguousarray(np.linalg.qr(rows.T)[0].T)
+
+    @cached_property
     def _probes(self) -> dict[str, np.ndarray]:
         """Rows on nodal values that measure too coarse a ``"grid"`` or too near an ``"edge"``.
 
@@ -241,7 +276,7 @@ class Basis1D(Value, ABC):
         neither trigonometric nor polynomial has none, as its spectrum is unknown.
         """
         n, (a, b) = self.n, self.domain
-        if self._periodic and np.allclose(np.diff(self.nodes), (b - a) / n, rtol=1e-9, atol=0):
+        if self._is_trigonometric:
             ends = np.zeros((2, n))
             ends[0, 0] = ends[1, -1] = np.sqrt((b - a) / n)
             return {"grid": trigonometric_tail(n, b - a), "edge": ends}

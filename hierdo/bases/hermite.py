@@ -76,7 +76,10 @@ class Hermite(Basis1D):
         y = _gauss_hermite(self.n)[0]
         modes = _hermite_functions(y, self.n + order) / np.sqrt(self.scale)
         values = modes @ self._derivative_coefficients(order)
-        return np.sqrt(self.weights * self._density)[:, None] * values
+        return self._scales[:, None] * values
+
+    def _smoothest_first(self) -> np.ndarray:
+        return self._modes.T
 
     @cached_property
     def _probes(self) -> dict[str, np.ndarray]:

@@ -20,6 +20,15 @@ def trigonometric_tail(n: int, length: float) -> np.ndarray:
     return rows * np.sqrt(length / n) / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
+def trigonometric_modes(n: int) -> np.ndarray:
+    """Rows on ``n`` equally spaced nodes: 1, ``cos x``, ``sin x``, ``cos 2x``, ..."""
+    angles = 2 * np.pi / n * np.arange(n)
+    turns = np.outer(np.arange(1, n // 2 + 1), np.arange(n)) % n
+    rows = np.ones((n, n))
+    rows[1::2], rows[2::2] = np.cos(angles)[turns], np.sin(angles)[turns[: (n - 1) // 2]]
+    return rows
+
+
 def legendre_values(x: np.ndarray, n: int, domain: tuple[float, float]) -> np.ndarray:
     """The first ``n`` orthonormal polynomials of an interval at ``x``, as columns."""
     a, b = domain

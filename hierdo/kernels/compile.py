@@ -44,7 +44,7 @@ class _Source(codegen.JITCodeLibrary):
     @property
     def codegen(self) -> Any:
         # numba would store the function's Python environment in the machine code, which is absent.
-        generator = copy.copy(self._codegen)
+        generator: Any = copy.copy(self._codegen)
         generator.set_env = lambda *_: None
         return generator
 

@@ -11,22 +11,33 @@ In kernels it is the tuple ``(entries, values, starts, widths, stack_data, stack
 - the packed stacks hold, for a leaf, the ``(count, n, n)`` matrices that stand in for its left
   child's channels (the first is the identity); its right child is the number 1.
 
-A *message* ``(channels, bra, ket)`` holds the matrices of each channel between the modes on one
+All matrices are stored transposed, the ket's index first, as the products want them.
+
+A *message* ``(channels, ket, bra)`` holds the matrices of each channel between the modes on one
 side of an edge. ``up[node]`` comes from within the node and ``down[node]`` from the rest of the
 tree, so that ``<bra|G|ket> = sum(up[node] * down[node])`` at any node. Hence ``down[node][1]`` is
 the overlap of the outside modes, and ``down[node][0]`` the sum of the terms that lie outside.
 """
 
+import math
+
 import numpy as np
 
-from .compile import inner, kernel
-from .linalg import PLAIN, TRANSPOSED, Array, axpy, conjugate, gemm
-from .packing import LEFT, RIGHT, new_core, unpack
+from .compile import borrowing, inner, kernel
+from .jobs import BLOCK, DENSE, product
+from .linalg import PLAIN, TRANSPOSED, Array, axpy, conjugate, gemm, norm, swap
+from .packing import LEFT, RIGHT, as_core, new_core, unpack
 
 IDENTITY, WITHIN, CROSSING = 0, 1, 2
+_UNIT, _ZERO = -1, -2
+"""What stands for the bandwidth of the identity, and of zero."""
+NOISE = 4e-15
+"""An entry this much smaller than a matrix's typical row is taken for a rounding error."""
 
 TreeOperatorArrays = tuple[Array, Array, Array, Array, Array, Array]
-Local = tuple[Array, Array, Array, int]
+Matrices = tuple[Array, Array, int, int]
+"""Flat matrices, their bandwidths, and the numbers of kets and bras."""
+Local = tuple[Array, Matrices, Matrices, int]
 """One node's part of the operator, with the messages on two of its legs: see `localise`."""
 
 
@@ -44,41 +55,74 @@ def blank_messages(operator: TreeOperatorArrays) -> tuple[list[Array], list[Arra
 
 
 @inner
+def unit_message(like: Array) -> Array:
+    """What comes in on a leg that leads nowhere: one channel, the number one."""
+    unit = new_core(like, 1, 1, 1)
+    unit[0, 0, 0] = 1.0
+    return unit
+
+
+@borrowing
+def _bandwidth(matrix: Array, n: int) -> int:
+    """How far from the diagonal a flat square matrix has more than rounding errors."""
+    noise = NOISE * norm(matrix) / math.sqrt(n)
+    if noise == 0.0:
+        return _ZERO
+    squared, width, is_unit = noise * noise, 0, True
+    for i in range(n):
+        far = 0
+        for j in range(n):
+            x = matrix[np.uint64(i * n + j)]
+            far = max(far, 0 if x.real * x.real + x.imag * x.imag <= squared else abs(i - j))
+        width = max(width, far)
+        if 2 * width > n or (width > 0 and n <= BLOCK):
+            return DENSE
+        is_unit &= abs(matrix[i * n + i] - 1.0) <= NOISE
+    return _UNIT if is_unit and width == 0 else width if noise < math.inf else DENSE
+
+
+@inner
+def examine(stack: Array) -> Matrices:
+    """Find the structure of each matrix of a stack or a message."""
+    count, kets, bras = stack.shape
+    flat, bands = stack.ravel(), np.empty(count, np.int64)
+    for i in range(count):
+        matrix = flat[i * kets * bras : (i + 1) * kets * bras]
+        bands[i] = _bandwidth(matrix, kets) if kets == bras else DENSE
+    return flat, bands, kets, bras
+
+
+@inner
 def combine(
     entries: Array, values: Array, leg: int, width: int, first: Array, second: Array
 ) -> Local:
     """Sum the matrices of ``first`` that join the same two channels of ``leg`` and ``second``.
 
-    Returns the ``(pairs, 3)`` table of those two channels and whether the sum is diagonal, the
-    sums, ``second``, and ``width``.
+    Returns a table of those two channels and the sum's place, the sums, ``second``, and ``width``.
     """
+    _, kets, bras = first.shape
     slots = np.zeros((width, second.shape[0]), np.int64)
-    pairs = np.zeros((values.size, 3), np.int64)
-    count = 0
+    pairs = np.empty((values.size, 3), np.int64)
+    count, is_plain = 0, True
     for e in range(values.size):
         p, b = entries[e, leg], entries[e, (leg + 2) % 3]
+        is_plain &= slots[p, b] == 0 and values[e] == 1.0
         if slots[p, b] == 0:
-            pairs[count, 0], pairs[count, 1] = p, b
+            pairs[count, 0], pairs[count, 1], pairs[count, 2] = p, b, entries[e, (leg + 1) % 3]
             count += 1
             slots[p, b] = count
-    _, rows, columns = first.shape
-    sums = new_core(values, count, rows, columns)
-    for e in range(values.size):
-        slot = slots[entries[e, leg], entries[e, (leg + 2) % 3]] - 1
-        axpy(values[e], first[entries[e, (leg + 1) % 3]].ravel(), sums[slot].ravel())
-    # Multiplications and identities on a grid are diagonal. Small ones are quicker by BLAS.
-    if rows == columns and rows > 24:
-        for slot in range(count):
-            diagonal = True
-            for i in range(rows):
-                filled = 0
-                for j in range(rows):
-                    filled += sums[slot, i, j] != 0
-                if filled > (sums[slot, i, i] != 0):
-                    diagonal = False
-                    break
-            pairs[slot, 2] = diagonal
-    return pairs[:count], sums, second, width
+    sums = first
+    if not is_plain:
+        sums, size = new_core(values, count, kets, bras), kets * bras
+        given, flat = first.ravel(), sums.ravel()
+        for e in range(values.size):
+            slot, a = (
+                slots[entries[e, leg], entries[e, (leg + 2) % 3]] - 1,
+                entries[e, (leg + 1) % 3],
+            )
+            pairs[slot, 2] = slot
+            axpy(values[e], given[a * size : (a + 1) * size], flat[slot * size :])
+    return pairs[:count], examine(sums), examine(second), width
 
 
 @inner
@@ -90,8 +134,7 @@ def localise(
     entries, values, starts, widths, _, _ = operator
     left, right = links[node, LEFT], links[node, RIGHT]
     if left < 0:
-        first, second, width = stacks[node], new_core(values, 1, 1, 1), widths[node]
-        second[0, 0, 0] = 1.0
+        first, second, width = stacks[node], unit_message(values), widths[node]
     elif leg == 0:
         first, second, width = up[left], up[right], widths[node]
     elif leg == 1:
@@ -102,82 +145,149 @@ def localise(
     return combine(entries[a:b], values[a:b], leg, width, first, second)
 
 
-@inner
-def spread_into(local: Local, x: Array, rank: int, work: Array, out: Array) -> None:
-    """`spread` on flat arrays; ``work`` holds ``second``'s first two sizes times ``rank * j``."""
-    pairs, sums, second, width = local
-    _, rows, j = sums.shape
-    channels, new_k, k = second.shape
-    rest = new_k * rank
-    # Each product contracts the last index and puts the new one first, so nothing is transposed.
-    gemm(PLAIN, TRANSPOSED, channels * new_k, rank * j, k, 1.0, second.ravel(), x, 0.0, work)
-    for i in range(width * rows * rest):
-        out[i] = 0.0
+@borrowing
+def _act(
+    matrices: Matrices, index: int, before: int, after: int, x: Array, adds: bool, out: Array
+) -> None:
+    """Apply a matrix to the middle leg of ``x (before, kets, after)``, into or onto ``out``."""
+    flat, bands, kets, bras = matrices
+    matrix, band, beta = flat[index * kets * bras :], bands[index], 1.0 if adds else 0.0
+    if band < 0 or kets * bras == 1:
+        scale = matrix[0] * (band != _UNIT) + (band == _UNIT)
+        if not adds:
+            for i in range(before * bras * after):
+                out[i] = scale * x[i]
+        elif band != _ZERO:
+            axpy(scale, x[: before * bras * after], out)
+    elif after == 1:
+        product((PLAIN, PLAIN), 1, before, bras, kets, (DENSE, band), 1.0, x, matrix, beta, out)
+    else:
+        ops = TRANSPOSED, PLAIN
+        product(ops, before, bras, after, kets, (band, DENSE), 1.0, matrix, x, beta, out)
+
+
+@borrowing
+def _spread_second(local: Local, x: Array, rank: int, work: Array) -> None:
+    _, sums, second, _ = local
+    for c in range(second[1].size):
+        if second[1][c] >= 0:
+            _act(second, c, rank * sums[2], 1, x, False, work[c * rank * sums[2] * second[3] :])
+
+
+@borrowing
+def _spread_first(
+    local: Local, p: int, x: Array, rank: int, work: Array, adds: bool, out: Array
+) -> None:
+    """Channel ``p`` applied to ``x``, after `_spread_second` has filled ``work``."""
+    pairs, sums, second, _ = local
     for slot in range(pairs.shape[0]):
-        source, target = work[pairs[slot, 1] * rest * j :], out[pairs[slot, 0] * rows * rest :]
-        if pairs[slot, 2]:
-            for row in range(rows):
-                factor = sums[slot, row, row]
-                for i in range(rest):
-                    target[np.uint64(row * rest + i)] += factor * source[np.uint64(i * j + row)]
-        else:
-            gemm(PLAIN, TRANSPOSED, rows, rest, j, 1.0, sums[slot].ravel(), source, 1.0, target)
+        c = pairs[slot, 1]
+        if pairs[slot, 0] == p and second[1][c] != _ZERO:
+            source = x if second[1][c] == _UNIT else work[c * rank * sums[2] * second[3] :]
+            _act(sums, pairs[slot, 2], rank, second[3], source, adds, out)
+            adds = True
+    if not adds:
+        for i in range(rank * sums[3] * second[3]):
+            out[i] = 0.0
 
 
 @inner
 def spread(local: Local, core: Array) -> Array:
     """Apply each channel to each mode of a core ``(i, j, k)`` whose open leg is turned first.
 
-    Returns ``(channels, j' k', i)``, where ``j'`` and ``k'`` count the bra's modes.
+    Returns ``(channels, i, j' k')``, where ``j'`` and ``k'`` count the bra's modes.
     """
     _, sums, second, width = local
-    rank, j, _ = core.shape
-    work = np.empty(second.shape[0] * second.shape[1] * rank * j, core.dtype)
-    out = np.empty((width, sums.shape[1] * second.shape[1], rank), core.dtype)
-    spread_into(local, core.ravel(), rank, work, out.ravel())
-    return out
+    x, rank, size = core.ravel(), core.shape[0], sums[3] * second[3]
+    work = np.empty(second[1].size * rank * sums[2] * second[3], x.dtype)
+    out = np.empty(width * rank * size, x.dtype)
+    _spread_second(local, x, rank, work)
+    for p in range(width):
+        _spread_first(local, p, x, rank, work, False, out[p * rank * size :])
+    return as_core(out, width, rank, size)
+
+
+@borrowing
+def apply_local(local: Local, incoming: Matrices, x: Array, work: Array, out: Array) -> None:
+    """`close` of `spread`, on a flat core whose modes are the bra's too.
+
+    ``work`` has room for a core for each channel of the last leg, and one more.
+    """
+    _, sums, second, width = local
+    rank, size = incoming[2], sums[2] * second[2]
+    applied, adds = work[second[1].size * rank * size :], False
+    _spread_second(local, x, rank, work)
+    for p in range(width):
+        if incoming[1][p] == _UNIT:
+            _spread_first(local, p, x, rank, work, adds, out)
+        elif p == IDENTITY and _is_identity(local):
+            _act(incoming, p, 1, size, x, adds, out)
+        else:
+            _spread_first(local, p, x, rank, work, False, applied)
+            _act(incoming, p, 1, size, applied, adds, out)
+        adds = True
+
+
+@borrowing
+def _is_identity(local: Local) -> bool:
+    """Whether channel 0 leaves a core as it is, as it does on the way to the root."""
+    pairs, sums, second, _ = local
+    count, is_unit = 0, True
+    for slot in range(pairs.shape[0]):
+        if pairs[slot, 0] == IDENTITY:
+            count += 1
+            is_unit &= sums[1][pairs[slot, 2]] == _UNIT and second[1][pairs[slot, 1]] == _UNIT
+    return is_unit and count == 1
+
+
+@inner
+def project(applied: Array, bra: Array) -> Array:
+    """The message between the modes of ``bra`` and those that `spread` was applied to."""
+    width, rank, size = applied.shape
+    count = bra.shape[0]
+    modes, out = (
+        swap(conjugate(bra.ravel()), 1, count, size, 1),
+        np.empty(width * rank * count, bra.dtype),
+    )
+    gemm(PLAIN, PLAIN, width * rank, count, size, 1.0, applied.ravel(), modes, 0.0, out)
+    return as_core(out, width, rank, count)
 
 
 @inner
 def message(local: Local, bra: Array, ket: Array) -> Array:
     """The message that leaves a node on the open leg, which is turned first in both cores."""
-    applied = spread(local, ket)
-    width, size, rank = applied.shape
-    modes, count = conjugate(bra.ravel()), bra.shape[0]
-    out = np.empty((width, count, rank), ket.dtype)
-    for p in range(width):
-        gemm(PLAIN, PLAIN, count, rank, size, 1.0, modes, applied[p].ravel(), 0.0, out[p].ravel())
-    return out
+    return project(spread(local, ket), bra)
 
 
 @inner
-def close(incoming: Array, applied: Array, size: int, out: Array) -> None:
-    """Contract the flat result of `spread` with the message that comes in on the open leg.
+def close(incoming: Array, applied: Array, out: Array) -> None:
+    """Contract the result of `spread` with the message that comes in on the open leg.
 
-    The flat ``out (i', size)`` is the operator applied to the ket, seen in the bra's modes around
-    the node; ``size`` is ``j' k'``.
+    The flat ``out (i', j' k')`` is the operator applied to the ket, seen in the bra's modes
+    around the node.
     """
-    width, rows, rank = incoming.shape
-    for p in range(width):
-        matrix, source = incoming[p].ravel(), applied[p * size * rank :]
-        gemm(PLAIN, TRANSPOSED, rows, size, rank, 1.0, matrix, source, 1.0 if p else 0.0, out)
-
-
-@inner
-def up_messages(
-    links: Array, operator: TreeOperatorArrays, bras: list[Array], kets: list[Array]
-) -> tuple[list[Array], list[Array], list[Array]]:
-    """The leaves' stacks, ``up`` at every node, and ``down`` at the root."""
-    stacks, up, down = blank_messages(operator)
-    for node in range(len(kets) - 1, -1, -1):
-        local = localise(links, operator, stacks, up, down, node, 0)
-        up[node] = message(local, bras[node], kets[node])
-    return stacks, up, down
+    width, rank, size = applied.shape
+    rows = incoming.shape[2]
+    gemm(
+        TRANSPOSED,
+        PLAIN,
+        rows,
+        size,
+        width * rank,
+        1.0,
+        incoming.ravel(),
+        applied.ravel(),
+        0.0,
+        out,
+    )
 
 
 @kernel
 def growth_rate(links: Array, operator: TreeOperatorArrays, data: Array, shapes: Array) -> float:
     """``Re <u|G|u> / <u|u>``, for an orthonormal tensor."""
     cores = unpack(data, shapes)
-    root = up_messages(links, operator, cores, cores)[1][0]
-    return root[WITHIN, 0, 0].real / root[IDENTITY, 0, 0].real
+    stacks, up, down = blank_messages(operator)
+    for node in range(len(cores) - 1, -1, -1):
+        local = localise(links, operator, stacks, up, down, node, 0)
+        up[node] = message(local, cores[node], cores[node])
+    return up[0][WITHIN, 0, 0].real / up[0][IDENTITY, 0, 0].real

@@ -4,26 +4,26 @@ import math
 
 import numpy as np
 
-from .compile import borrowing, inner, poll_signals
-from .environments import Local
+from .compile import borrowing, inner, kernel, poll_signals
+from .environments import Local, Matrices, apply_local, combine, examine, unit_message
 from .linalg import (
     ADJOINT,
     PLAIN,
-    TRANSPOSED,
     Array,
     assign,
-    axpy,
     gemm,
     gemv,
     norm,
     normalise,
     rescale,
-    swap,
 )
 
 Workspace = tuple[Array, Array, Array, Array]
 
-_MOST_VECTORS = 40
+MOST_VECTORS = 40
+ROOM = MOST_VECTORS + 3
+_LONG_VECTOR, _WINDOW = 2000, 2
+_ROUNDING = 1e-15
 _MOST_RESTARTS = 200
 _WORK_BETWEEN_POLLS = 300_000
 
@@ -73,56 +73,19 @@ def _small_exponential(hessenberg: Array, m: int, time: float, work: Array, vect
     return math.log(length) + exponent * math.log(2.0)
 
 
-@inner
-def _transposed(stack: Array) -> Array:
-    count, rows, columns = stack.shape
-    return swap(stack.ravel(), count, rows, columns, 1)
-
-
-@borrowing
-def _apply(
-    pairs: Array, incoming: Array, sums: Array, second: Array, shape: tuple[int, int, int],
-    vectors: Array, m: int, first: Array, middle: Array,
-) -> None:  # fmt: skip
-    """Set vector ``m + 1`` to ``H`` times vector ``m``; the legs' matrices come transposed.
-
-    Each product contracts the first index and puts the new one last, which suits `small_product`.
-    """
-    r, a, b = shape
-    n = r * a * b
-    x, out = vectors[m * n :], vectors[(m + 1) * n : (m + 2) * n]
-    for p in range(first.size // n):
-        gemm(TRANSPOSED, PLAIN, a * b, r, r, 1.0, x, incoming[p * r * r :], 0.0, first[p * n :])
-    for i in range(middle.size):
-        middle[i] = 0.0
-    for slot in range(pairs.shape[0]):
-        source, target = first[pairs[slot, 0] * n :], middle[pairs[slot, 1] * n :]
-        matrix = sums[slot * a * a :]
-        if pairs[slot, 2]:
-            for j in range(a):
-                for i in range(b * r):
-                    target[np.uint64(i * a + j)] += (
-                        matrix[j * a + j] * source[np.uint64(j * b * r + i)]
-                    )
-        else:
-            gemm(TRANSPOSED, PLAIN, b * r, a, a, 1.0, source, matrix, 1.0, target)
-    for i in range(n):
-        out[i] = 0.0
-    for c in range(middle.size // n):
-        if b == 1:
-            axpy(second[c], middle[c * n : (c + 1) * n], out)
-        else:
-            gemm(
-                TRANSPOSED, PLAIN, r * a, b, b, 1.0, middle[c * n :], second[c * b * b :], 1.0, out
-            )
-
-
 @borrowing
 def _orthonormalise(vectors: Array, n: int, m: int, hessenberg: Array) -> float:
-    """Make vector ``m`` orthonormal to those before it, note how, and return its length."""
+    """Make vector ``m`` orthonormal to those before it, note how, and return its length.
+
+    Long vectors meet only the last few (Koskela, 2015): reading them all would take longer than
+    applying ``H``, and the estimate of the error does not need it.
+    """
+    first = max(0, m - _WINDOW) if n > _LONG_VECTOR else 0
     new, column = vectors[m * n : (m + 1) * n], hessenberg[m - 1]
-    gemv(ADJOINT, n, m, 1.0, vectors, n, new, 1, 0.0, column, 1)
-    gemv(PLAIN, n, m, -1.0, vectors, n, column, 1, 1.0, new, 1)
+    for i in range(first):
+        column[i] = 0.0
+    gemv(ADJOINT, n, m - first, 1.0, vectors[first * n :], n, new, 1, 0.0, column[first:], 1)
+    gemv(PLAIN, n, m - first, -1.0, vectors[first * n :], n, column[first:], 1, 1.0, new, 1)
     length = norm(new)
     column[m] = length
     rescale(1.0 / length if length > 0.0 else 0.0, new)
@@ -135,8 +98,8 @@ def workspace(like: Array, size: int, width: int) -> Workspace:
 
     One serves a whole sweep, as the system would hand out and clear fresh pages for each solve.
     """
-    most = _MOST_VECTORS + 1
-    vectors, stages = np.empty(most * size, like.dtype), np.empty(2 * width * size, like.dtype)
+    most = MOST_VECTORS + 1
+    vectors, stages = np.empty(most * size, like.dtype), np.empty((width + 1) * size, like.dtype)
     return (
         vectors,
         stages,
@@ -155,63 +118,96 @@ def evolve(
     ``H`` is ``local`` closed with the message ``incoming``. The logarithm is NaN on failure,
     and if the core's log-norm outgrows its first rate by more than ``most_growth``.
     """
-    pairs, sums, second, _ = local
-    legs = _transposed(incoming), _transposed(sums), _transposed(second)
-    result = core.copy()
-    channels = incoming.shape[0], second.shape[0]
-    return result, _arnoldi(
-        pairs, legs, channels, result.ravel(), core.shape, time, tol, most_growth, space
-    )
+    result, outside = core.copy(), examine(incoming)
+    x, logarithm, remaining = result.ravel(), 0.0, time
+    for _ in range(_MOST_RESTARTS):
+        step, change, growth, _ = _cycle(
+            local, outside, x, remaining, tol / abs(time), most_growth, space
+        )
+        logarithm, remaining, most_growth = (
+            logarithm + change,
+            remaining - step,
+            most_growth - growth,
+        )
+        if remaining == 0.0 or math.isnan(logarithm):
+            return result, logarithm
+    return result, math.nan
+
+
+@kernel
+def evolve_part_way(
+    table: Array, left: Array, right: Array, x: Array, time: float, rate: float, room: Array
+) -> tuple[float, float, int]:
+    """Advance a flat matrix in place, by as much of ``time`` as one Krylov space reaches.
+
+    ``H`` is the sum of ``table[a, b]`` times ``left[a]`` on its rows and ``right[b]`` on its
+    columns. ``rate`` is the error allowed a unit of time, and ``room`` holds `ROOM` such matrices.
+    Returns the time taken, the logarithm of the norm that was divided out (NaN on failure), and
+    how often ``H`` was applied.
+    """
+    entries = np.zeros((table.size, 3), np.int64)
+    for e in range(table.size):
+        entries[e, 0], entries[e, 1] = divmod(e, len(right))
+    local = combine(entries, table.ravel(), 0, len(left), right, unit_message(x))
+    _, _, hessenberg, small = workspace(x, 0, 0)
+    space = room, room[(MOST_VECTORS + 1) * x.size :], hessenberg, small
+    step, change, _, count = _cycle(local, examine(left), x, time, rate, math.inf, space)
+    return step, change, count
 
 
 @borrowing
-def _arnoldi(
-    pairs: Array, legs: tuple[Array, Array, Array], channels: tuple[int, int], x: Array,
-    shape: tuple[int, int, int], time: float, tol: float, most_growth: float, space: Workspace,
-) -> float:  # fmt: skip
-    """`evolve`, in place."""
+def _cycle(
+    local: Local, incoming: Matrices, x: Array, time: float, rate: float,
+    most_growth: float, space: Workspace,
+) -> tuple[float, float, float, int]:  # fmt: skip
+    """Advance ``x`` in one Krylov space, and scale it to norm one.
+
+    Returns the time taken, the logarithm of the scale, the part of that beyond the first rate,
+    and the size of the space.
+    """
     vectors, stages, hessenberg, small = space
-    n = x.size
-    first, middle = (
-        stages[: channels[0] * n],
-        stages[channels[0] * n : (channels[0] + channels[1]) * n],
-    )
-    weights, work = small[: _MOST_VECTORS + 1], small[_MOST_VECTORS + 1 :]
+    n, step, unpolled = x.size, time, 0
+    weights, work = small[: MOST_VECTORS + 1], small[MOST_VECTORS + 1 :]
+    scale, tol = norm(x), max(rate * abs(time), _ROUNDING)
+    assign(x, vectors)
+    rescale(1.0 / scale, vectors[:n])
+    leading, log_lengths, next_check = 1.0, 0.0, 12
+    for m in range(1, MOST_VECTORS + 1):
+        apply_local(local, incoming, vectors[(m - 1) * n :], stages, vectors[m * n :])
+        length = _orthonormalise(vectors, n, m, hessenberg)
+        if not length < math.inf:
+            return time, math.nan, 0.0, m
+        unpolled += n
+        if unpolled > _WORK_BETWEEN_POLLS:
+            unpolled = 0
+            poll_signals()
+        # The first term that is left out: the error itself, unless H is stiff.
+        leading *= abs(time) * length / m
+        log_lengths += math.log(length / m + 1e-300)
+        if leading <= tol or m >= next_check or m == n or m == MOST_VECTORS:
+            growth = _small_exponential(hessenberg, m, time, work, weights)
+            error = abs(weights[m])
+            if growth > most_growth:
+                return time, math.nan, 0.0, m
+            if error <= tol or m == n:
+                break
+            next_check = m + max(2, min(6, int(math.log(min(error / tol, 1e9) + 1.0))))
+    if m < n and not error <= tol:
+        # Bisect, from the step that the first term left out would allow.
+        short, long = 0.5 * math.exp((math.log(rate) - log_lengths) / (m - 1)), abs(time)
+        short = min(short, 0.5 * long)
+        for _ in range(100):
+            is_close = long < 1.08 * short
+            step = math.copysign(short if is_close else math.sqrt(short * long), time)
+            growth = _small_exponential(hessenberg, m, step, work, weights)
+            if abs(weights[m]) <= max(rate * abs(step), _ROUNDING):
+                short = abs(step)
+                if long < 1.08 * short:
+                    break
+            else:
+                long = abs(step)
+                short = 0.5 * long if is_close else short
+    gemv(PLAIN, n, m + 1, 1.0, vectors, n, weights, 1, 0.0, x, 1)
     length = norm(x)
     rescale(1.0 / length, x)
-    logarithm, remaining, unpolled = math.log(length), time, 0
-    for _ in range(_MOST_RESTARTS):
-        assign(x, vectors)
-        leading, next_check = 1.0, 12
-        for m in range(1, _MOST_VECTORS + 1):
-            _apply(pairs, *legs, shape, vectors, m - 1, first, middle)
-            length = _orthonormalise(vectors, n, m, hessenberg)
-            if not length < math.inf:
-                return math.nan
-            unpolled += n
-            if unpolled > _WORK_BETWEEN_POLLS:
-                unpolled = 0
-                poll_signals()
-            # The first term that is left out: the error itself, unless H is stiff.
-            leading *= abs(remaining) * length / m
-            if leading <= tol or m >= next_check or m == n or m == _MOST_VECTORS:
-                step = remaining
-                growth = _small_exponential(hessenberg, m, step, work, weights)
-                error = abs(weights[m])
-                if growth > most_growth:
-                    return math.nan
-                if error <= tol * step / time or m == n:
-                    break
-                next_check = m + max(2, min(6, int(math.log(error / tol + 1.0))))
-        while m < n and error > max(tol * step / time, 1e-15):
-            step *= 0.7
-            growth = _small_exponential(hessenberg, m, step, work, weights)
-            error = abs(weights[m])
-        gemv(PLAIN, n, m + 1, 1.0, vectors, n, weights, 1, 0.0, x, 1)
-        length = norm(x)
-        rescale(1.0 / length, x)
-        logarithm += growth + math.log(length) + step * hessenberg[0, 0].real
-        remaining, most_growth = remaining - step, most_growth - growth
-        if remaining == 0.0 or math.isnan(logarithm):
-            return logarithm
-    return math.nan
+    return step, growth + math.log(scale * length) + step * hessenberg[0, 0].real, growth, m

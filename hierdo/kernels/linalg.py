@@ -1,6 +1,6 @@
 """Dense linear algebra on C-ordered float64 or complex128 arrays.
 
-A matrix is any contiguous array, read as ``rows x columns`` by the sizes given with it. That
+A matrix is a flat contiguous array, read as ``rows x columns`` by the sizes given with it. That
 spares the sweeps every reshape of a three-way core.
 """
 
@@ -9,18 +9,15 @@ import math
 import numpy as np
 
 from .compile import borrowing, fortran, inner, kernel
-from .small_products import LANES, small_product
+from .jobs import ADJOINT as ADJOINT
+from .jobs import DENSE, FACTOR, LAPACK_WORK, MIX, PLAIN, factor, parts_for, product, run
+from .jobs import TRANSPOSED as TRANSPOSED
 
 Array = np.ndarray
 
-PLAIN, TRANSPOSED, ADJOINT = ord("N"), ord("T"), ord("C")
 _THIN = ord("S")
-_SMALL = 2**22
 
-_gemm = fortran("blas", "dgemm", "zgemm", "cciiixaiaixai")
 gemv = fortran("blas", "dgemv", "zgemv", "ciixaiaixai")
-_geqrf = fortran("lapack", "dgeqrf", "zgeqrf", "iiaiaaia")
-_orgqr = fortran("lapack", "dorgqr", "zungqr", "iiiaiaaia")
 _real_gesdd = fortran("lapack", "dgesdd", "dgesdd", "ciiaiaaiaiaiaa")
 _complex_gesdd = fortran("lapack", "zgesdd", "zgesdd", "ciiaiaaiaiaiaaa")
 _real_gesvd = fortran("lapack", "dgesvd", "dgesvd", "cciiaiaaiaiaia")
@@ -33,20 +30,14 @@ def gemm(
     out: Array,
 ) -> None:  # fmt: skip
     """``out (m, n) = alpha op_a(a) (m, k) op_b(b) (k, n) + beta out``."""
-    if LANES and out.itemsize == 8 and op_b == PLAIN and m * n * k <= _SMALL:
-        row_step, inner_step = (k, 1) if op_a == PLAIN else (1, m)
-        small_product(m, n, k, alpha, a, row_step, inner_step, b, beta, out)
-    elif m > 0 and n > 0:
-        lda = max(1, k if op_a == PLAIN else m)
-        ldb = max(1, n if op_b == PLAIN else k)
-        _gemm(op_b, op_a, n, m, k, alpha, b, ldb, a, lda, beta, out, n)
+    product((op_a, op_b), 1, m, n, k, (DENSE, DENSE), alpha, a, b, beta, out)
 
 
 @inner
 def matmul(op_a: int, op_b: int, m: int, n: int, k: int, a: Array, b: Array) -> Array:
     """A new ``(m, n)`` array, ``op_a(a) (m, k) op_b(b) (k, n)``."""
     out = np.empty((m, n), a.dtype)
-    gemm(op_a, op_b, m, n, k, 1.0, a, b, 0.0, out)
+    gemm(op_a, op_b, m, n, k, 1.0, a, b, 0.0, out.ravel())
     return out
 
 
@@ -65,10 +56,10 @@ def assign(x: Array, y: Array) -> None:
 
 
 @borrowing
-def rescale(factor: float, x: Array) -> None:
-    """``x *= factor``, on a flat array."""
+def rescale(scale: float, x: Array) -> None:
+    """``x *= scale``, on a flat array."""
     for i in range(x.size):
-        x[i] *= factor
+        x[i] *= scale
 
 
 @borrowing
@@ -134,15 +125,19 @@ def lq(x: Array, rows: int, columns: int) -> tuple[Array, Array]:
     k = min(rows, columns)
     q = np.empty(rows * columns, x.dtype)
     assign(x, q)
-    work = np.empty(33 * rows, x.dtype)
-    info = np.empty(1, np.int32)
-    _geqrf(columns, rows, q, columns, work, work[rows:], 32 * rows, info)
     lower = np.empty((rows, k), x.dtype)
-    for i in range(rows):
-        for j in range(k):
-            lower[i, j] = q[i * columns + j] if j <= i else 0.0
-    _orgqr(columns, k, k, q, columns, work, work[rows:], 32 * rows, info)
-    return lower, q[: k * columns]
+    parts = min(parts_for(rows * rows * columns), max(columns // (8 * rows + 32), 1))
+    work = np.empty(parts * rows * (LAPACK_WORK + rows), x.dtype)
+    if parts == 1:
+        factor(rows, columns, q, columns, lower.ravel(), k, work)
+        return lower, q[: k * columns]
+    # Blocks of columns are factored apart, and then their triangles together (Demmel et al., 2012).
+    triangles, out = work[parts * rows * LAPACK_WORK :], np.empty(q.size, x.dtype)
+    sizes = parts, 1, rows, columns, rows, PLAIN, PLAIN, DENSE, DENSE
+    run((FACTOR, *sizes), 1.0, triangles, work, 0.0, q)
+    factor(rows, parts * rows, triangles, parts * rows, lower.ravel(), k, work)
+    run((MIX, *sizes), 1.0, triangles, q, 0.0, out)
+    return lower, out
 
 
 @kernel

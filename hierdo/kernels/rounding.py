@@ -151,13 +151,13 @@ def overlap(
 
 @kernel
 def map_leaves(data: Array, shapes: Array, matrices: Array, starts: Array) -> tuple[Array, Array]:
-    """Apply to each leaf the ``(n, n)`` matrix at ``matrices[starts[node]:]``; -1 means none."""
+    """Apply to each leaf the matrix whose transpose is at ``matrices[starts[node]:]``; -1 is none."""
     cores = unpack(data, shapes)
     for node in range(len(cores)):
         if starts[node] >= 0:
             r, n, _ = cores[node].shape
             out = np.empty(r * n, data.dtype)
             matrix = matrices[starts[node] :]
-            gemm(PLAIN, TRANSPOSED, r, n, n, 1.0, cores[node].ravel(), matrix, 0.0, out)
+            gemm(PLAIN, PLAIN, r, n, n, 1.0, cores[node].ravel(), matrix, 0.0, out)
             cores[node] = as_core(out, r, n, 1)
     return pack(cores)

@@ -11,43 +11,63 @@ import math
 
 import numpy as np
 
-from .compile import inner, kernel, poll_signals
+from .compile import borrowing, inner, kernel, poll_signals
+from .jobs import DENSE, product
 from .linalg import PLAIN, TRANSPOSED, Array, conjugate, gemm, lq, matmul, norm, normalise, swap
 from .packing import LEFT, PARENT, RIGHT, VARIABLE, as_core, leg_to, new_core, pack, turn, unpack
-
-
-@inner
-def _product(op_b: int, m: int, n: int, k: int, a: Array, b: Array) -> Array:
-    return matmul(PLAIN, op_b, m, n, k, a, b).ravel()
 
 
 @inner
 def _probe(factor: Array, core: Array, first: Array, second: Array) -> Array:
     """Contract legs 1 and 2 of a term with ``(s, ., .)`` each, probe by probe: ``(s, f, r)``."""
     f, fa, fb = factor.shape
-    r, a, b = core.shape
+    r, a, _ = core.shape
     count = first.shape[0]
-    half = _product(TRANSPOSED, count * fb, r * a, b, second.ravel(), core.ravel())
-    both, out = np.empty(fa * fb * r, core.dtype), np.empty((count, f, r), core.dtype)
+    half = _last_leg(second, core)
+    both, out = np.empty(count * fb * fa * r, core.dtype), np.empty(count * f * r, core.dtype)
+    _each_probe(first.ravel(), count, fb, fa, r, a, half, both)
+    turned = swap(factor.ravel(), f, fa, fb, 1)
+    product((PLAIN, PLAIN), count, f, r, fb * fa, (DENSE, DENSE), 1.0, turned, both, 0.0, out)
+    return as_core(out, count, f, r)
+
+
+@inner
+def _last_leg(modes: Array, core: Array) -> Array:
+    """``modes (p, fb, b)`` on the last leg of a core ``(r, a, b)``: the flat ``(p, fb, a, r)``."""
+    r, a, b = core.shape
+    turned = swap(swap(core.ravel(), 1, r, a * b, 1), 1, a, b, r)
+    return matmul(PLAIN, PLAIN, modes.size // b, a * r, b, modes.ravel(), turned).ravel()
+
+
+@borrowing
+def _each_probe(
+    a: Array, count: int, batch: int, m: int, n: int, k: int, b: Array, out: Array
+) -> None:
+    """``out[s, i] (m, n) = a[s] (m, k) b[s, i] (k, n)``."""
     for s in range(count):
-        source = half[s * fb * r * a :]
-        gemm(PLAIN, TRANSPOSED, fa, fb * r, a, 1.0, first[s].ravel(), source, 0.0, both)
-        gemm(PLAIN, PLAIN, f, r, fa * fb, 1.0, factor.ravel(), both, 0.0, out[s].ravel())
-    return out
+        left, right, target = a[s * m * k :], b[s * batch * k * n :], out[s * batch * m * n :]
+        product((PLAIN, PLAIN), batch, m, n, k, (DENSE, DENSE), 1.0, left, right, 0.0, target)
 
 
 @inner
 def _project(factor: Array, core: Array, left: Array, right: Array) -> Array:
     """A term's modes in its children's new modes ``(p, ., .)``, ``(q, ., .)``: ``(f r, p, q)``."""
     f, fa, fb = factor.shape
-    r, a, b = core.shape
+    r, a, _ = core.shape
     p, q = left.shape[0], right.shape[0]
     turned = swap(factor.ravel(), f, fa, fb, 1)
-    one = _product(PLAIN, f * fb, p * a, fa, turned, swap(left.ravel(), 1, p, fa, a))
-    two = _product(TRANSPOSED, q * fb, r * a, b, right.ravel(), core.ravel())
-    one, two = swap(one, f, fb, p, a), swap(two, 1, q * fb, r, a)
-    both = _product(TRANSPOSED, f * p, r * q, fb * a, one, two)
-    return as_core(swap(both, f, p, r, q), f * r, p, q)
+    one = matmul(PLAIN, PLAIN, f * fb, p * a, fa, turned, swap(left.ravel(), 1, p, fa, a))
+    two = swap(_last_leg(right, core), 1, q, fb * a * r, 1)
+    both = matmul(PLAIN, PLAIN, f * p, r * q, fb * a, swap(one.ravel(), f, fb, p, a), two)
+    return as_core(swap(both.ravel(), f, p, r, q), f * r, p, q)
+
+
+@inner
+def _against(rows: Array, count: int, core: Array) -> Array:
+    """The flat ``(count, r)`` products of some flat rows with the modes of a core."""
+    r = core.shape[0]
+    modes = swap(core.ravel(), 1, r, core.size // r, 1)
+    return matmul(PLAIN, PLAIN, count, r, core.size // r, rows, modes).ravel()
 
 
 @inner
@@ -85,9 +105,9 @@ def sketch_sum(
         for node in range(nodes - 1, 0, -1):
             i, left, right = base + node, base + links[node, LEFT], base + links[node, RIGHT]
             if links[node, LEFT] < 0:
-                rank, n, _ = cores[i].shape
+                rank = cores[i].shape[0]
                 vectors, f = probes[links[node, VARIABLE]].ravel(), factors[i].shape[0]
-                values = _product(TRANSPOSED, count, rank, n, vectors, cores[i].ravel())
+                values = _against(vectors, count, cores[i])
                 inside[i] = as_core(values, count, f, rank // f)
             else:
                 inside[i] = _probe(factors[i], cores[i], inside[left], inside[right])
@@ -137,7 +157,7 @@ def sketch_sum(
             for term in range(terms):
                 i = term * nodes + node
                 width, f = cores[i].shape[0], factors[i].shape[0]
-                values = _product(TRANSPOSED, rank, width, a * b, adjoint, cores[i].ravel())
+                values = _against(adjoint, rank, cores[i])
                 inside[i], cores[i] = as_core(values, rank, f, width // f), start
         result[node] = as_core(modes, rank, a, b)
     data, shapes = pack(result)

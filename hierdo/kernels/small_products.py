@@ -5,6 +5,7 @@ in taking a lock and copying its operands, and numba does not keep a tile of the
 registers by itself. So this one loop is written as LLVM instructions.
 """
 
+import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -17,17 +18,23 @@ if _FEATURES is None:
 LANES = 8 if "+avx512f" in _FEATURES else 4 if "+avx2" in _FEATURES else 0
 """The width of the processor's vectors, or zero if it cannot load part of one: then BLAS serves."""
 
-_ROWS = 8
+_ROWS = {1: 8, 2: 6}
+"""The height of a tile, by its width in vectors. Sixteen registers hold either."""
+_PANEL = 72
+"""The rows that meet all columns before the next are read, so that they stay in the cache."""
 
 
 def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    m, n, k, alpha, a, row_step, inner_step, b, beta, out = (
+    window, steps, bands = (cgutils.unpack_tuple(builder, values) for values in arguments[:3])
+    first_matrix, last_matrix, top_row, bottom_row, left, right = window
+    (n, k, row_step, inner_step, out_step), (row_band, column_band) = steps, bands
+    alpha, a, b, beta, out = (
         builder.bitcast(
             context.make_array(kind)(context, builder, value).data, ir.DoubleType().as_pointer()
         )
         if isinstance(kind, types.Array)
         else value
-        for kind, value in zip(signature.args, arguments, strict=True)
+        for kind, value in zip(signature.args[3:], arguments[3:], strict=True)
     )
     lanes, index = max(LANES, 1), ir.IntType(64)
     vector, flags = ir.VectorType(ir.DoubleType(), lanes), ir.VectorType(ir.IntType(1), lanes)
@@ -56,46 +63,87 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     def multiply_add(x: Any, y: Any, z: Any) -> Any:
         return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
 
-    sums = [cgutils.alloca_once(builder, vector) for _ in range(_ROWS)]
-    last = builder.sub(m, index(1))
-    keeps = splat(builder.fcmp_ordered("!=", beta, ir.DoubleType()(0.0)))
-    with cgutils.for_range_slice(builder, index(0), n, index(lanes)) as (column, _):
-        offsets = ir.VectorType(index, lanes)(list(range(lanes)))
-        mask = builder.icmp_signed("<", offsets, splat(builder.sub(n, column)))
-        with cgutils.for_range_slice(builder, index(0), m, index(_ROWS)) as (first, _):
-            rows = [builder.add(first, index(i)) for i in range(_ROWS)]
-            inside = [builder.icmp_signed("<=", row, last) for row in rows]
-            # A row past the end repeats the last, and is not stored.
-            starts = [
-                builder.gep(a, [builder.mul(builder.select(valid, row, last), row_step)])
-                for row, valid in zip(rows, inside, strict=True)
-            ]
-            for total in sums:
+    def least(x: Any, y: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", x, y), x, y)
+
+    def most(x: Any, y: Any) -> Any:
+        return builder.select(builder.icmp_signed(">", x, y), x, y)
+
+    last = builder.sub(bottom_row, index(1))
+    offsets = ir.VectorType(index, lanes)(list(range(lanes)))
+
+    def tiles(b: Any, out: Any, top: Any, column: Any, vectors: int) -> None:
+        """The panel of rows from ``top``, in the ``vectors * lanes`` columns from ``column``."""
+        columns = [builder.add(column, index(v * lanes)) for v in range(vectors)]
+        masks = [builder.icmp_signed("<", offsets, splat(builder.sub(right, c))) for c in columns]
+        begin = most(builder.sub(column, column_band), index(0))
+        end = least(builder.add(builder.add(column, index(vectors * lanes)), column_band), k)
+        height = _ROWS[vectors]
+        sums = [[cgutils.alloca_once(builder, vector) for _ in columns] for _ in range(height)]
+        bottom = least(builder.add(top, index(_PANEL)), bottom_row)
+        with cgutils.for_range_slice(builder, top, bottom, index(height)) as (first, _):
+            # A row past the end repeats the last.
+            rows = [least(builder.add(first, index(i)), last) for i in range(height)]
+            starts = [builder.gep(a, [builder.mul(row, row_step)]) for row in rows]
+            low = most(builder.sub(first, row_band), begin)
+            high = least(builder.add(builder.add(first, index(height)), row_band), end)
+            for total in itertools.chain(*sums):
                 builder.store(zeros, total)
-            with cgutils.for_range(builder, k) as loop:
-                right = builder.call(load, [address(b, loop.index, column), alignment, mask, zeros])
+            with cgutils.for_range(builder, high, start=low) as loop:
+                rights = [
+                    builder.call(load, [address(b, loop.index, c), alignment, mask, zeros])
+                    for c, mask in zip(columns, masks, strict=True)
+                ]
                 offset = builder.mul(loop.index, inner_step)
-                for start, total in zip(starts, sums, strict=True):
-                    left = splat(builder.load(builder.gep(start, [offset])))
-                    builder.store(multiply_add(left, right, builder.load(total)), total)
-            for row, valid, total in zip(rows, inside, sums, strict=True):
-                with builder.if_then(valid, likely=True):
-                    target = address(out, row, column)
-                    old = builder.call(load, [target, alignment, builder.and_(mask, keeps), zeros])
-                    new = multiply_add(
-                        splat(alpha), builder.load(total), builder.fmul(splat(beta), old)
-                    )
-                    builder.call(store, [new, target, alignment, mask])
+                for start, totals in zip(starts, sums, strict=True):
+                    factor = splat(builder.load(builder.gep(start, [offset])))
+                    for loaded, total in zip(rights, totals, strict=True):
+                        builder.store(multiply_add(factor, loaded, builder.load(total)), total)
+            places = [
+                (address(out, row, c), mask, total)
+                for row, totals in zip(rows, sums, strict=True)
+                for c, mask, total in zip(columns, masks, totals, strict=True)
+            ]
+            for _, _, total in places:
+                builder.store(builder.fmul(splat(alpha), builder.load(total)), total)
+            # All loads come first: one that overlaps an earlier masked store would wait for it.
+            with builder.if_then(builder.fcmp_ordered("!=", beta, ir.DoubleType()(0.0))):
+                for target, mask, total in places:
+                    old = builder.call(load, [target, alignment, mask, zeros])
+                    builder.store(multiply_add(splat(beta), old, builder.load(total)), total)
+            for target, mask, total in places:
+                builder.call(store, [builder.load(total), target, alignment, mask])
+
+    # Tiles two vectors wide halve the loads. One vector serves a narrow band and the last columns.
+    pairs = builder.sdiv(builder.add(builder.sub(right, left), index(lanes - 1)), index(2 * lanes))
+    middle = builder.add(left, builder.mul(pairs, index(2 * lanes)))
+    middle = builder.select(builder.icmp_signed("<", column_band, index(lanes)), left, middle)
+    with (
+        cgutils.for_range_slice(builder, first_matrix, last_matrix, index(1)) as (i, _),
+        cgutils.for_range_slice(builder, top_row, bottom_row, index(_PANEL)) as (top, _),
+    ):
+        source = builder.gep(b, [builder.mul(i, builder.mul(k, n))])
+        target = builder.gep(out, [builder.mul(i, out_step)])
+        for start, stop, vectors in ((left, middle, 2), (middle, right, 1)):
+            step = index(vectors * lanes)
+            with cgutils.for_range_slice(builder, start, stop, step) as (column, _):
+                tiles(source, target, top, column, vectors)
     return context.get_dummy_value()
 
 
 def _small_product(
-    _: Any, m: Any, n: Any, k: Any, alpha: Any, a: Any, row_step: Any, inner_step: Any, b: Any,
-    beta: Any, out: Any,
-) -> Any:  # fmt: skip
-    """``out (m, n) = alpha A b (k, n) + beta out``; ``A[i, j] = a[i row_step + j inner_step]``."""
-    size, real = types.int64, types.float64
-    return types.none(size, size, size, real, a, size, size, b, real, out), _generate
+    _: Any, window: Any, steps: Any, bands: Any, alpha: Any, a: Any, b: Any, beta: Any, out: Any
+) -> Any:
+    """``out[i] = alpha A b[i] + beta out[i]``, within the ranges of matrices, rows and columns.
+
+    ``window`` holds those ranges, and ``steps`` is ``(n, k, row_step, inner_step, out_step)``:
+    ``b[i]`` is ``(k, n)``, ``A[i, j] = a[i row_step + j inner_step]``, and ``out[i]`` starts at
+    ``i out_step``. Entries further from the diagonal than ``bands`` say may be skipped.
+    """
+    if not a.ndim == b.ndim == out.ndim == 1:
+        return None
+    sizes = (types.UniTuple(types.int64, length) for length in (6, 5, 2))
+    return types.none(*sizes, types.float64, a, b, types.float64, out), _generate
 
 
 small_product: Any = intrinsic(_small_product)

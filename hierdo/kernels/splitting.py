@@ -22,6 +22,7 @@ from .environments import (
     localise,
     message,
     spread,
+    unit_message,
 )
 from .krylov import Workspace, evolve, workspace
 from .linalg import (
@@ -91,9 +92,8 @@ def channel_sizes(
                 localise(links, operator, stacks, stacks, stacks, node, 0), cores[node]
             )
             for p in range(CROSSING, widths[node]):
-                for j in range(applied.shape[1]):
-                    for i in range(applied.shape[2]):
-                        inside[node, p] += abs(applied[p, j, i] * weights[node, i]) ** 2
+                for i in range(applied.shape[1]):
+                    inside[node, p] += (norm(applied[p, i]) * weights[node, i]) ** 2
             continue
         for e in range(starts[node], starts[node + 1]):
             p, a, b = entries[e, 0], entries[e, 1], entries[e, 2]
@@ -140,12 +140,11 @@ def _widen(
         fresh, order = rank - done, order + 1
         applied = spread(local, as_core(modes[done * size : rank * size], fresh, a, b))
         count = channels * fresh
-        pool = np.empty(count * size, core.dtype)
+        pool = applied.ravel()[CROSSING * fresh * size :]
         for p in range(channels):
             for i in range(fresh):
                 factor = h / order * math.sqrt(partners[CROSSING + p]) * amplitudes[done + i]
-                for j in range(size):
-                    pool[(p * fresh + i) * size + j] = factor * applied[CROSSING + p, j, i]
+                rescale(factor, applied[CROSSING + p, i])
         noise = 1e-14 * norm(pool)
         _project_out(pool, count, modes, rank, size)
         done = rank
@@ -185,7 +184,7 @@ def _undo(
     through, ones = np.zeros((width, 3), np.int64), np.empty(width, bond.dtype)
     for p in range(width):
         through[p, 0], through[p, 1], ones[p] = p, p, 1.0
-    unit = as_core(ones[:1], 1, 1, 1)
+    unit = unit_message(ones)
     edge = as_core(bond.ravel(), rows, columns, 1)
     local = combine(through, ones, 0, width, behind, unit)
     edge, growth = evolve(local, ahead, edge, time, tol, _FIRST_GROWTH, space)
@@ -215,7 +214,7 @@ def _restrict(incoming: Array, modes: Array, rank: int) -> Array:
     size = incoming.shape[1]
     kets = swap(modes, 1, rank, size, 1)
     bras = conjugate(kets).reshape((size, rank))
-    return absorb(absorb(incoming, 1, bras), 2, kets.reshape((size, rank)))
+    return absorb(absorb(incoming, 2, bras), 1, kets.reshape((size, rank)))
 
 
 @kernel

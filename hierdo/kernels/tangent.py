@@ -3,7 +3,15 @@
 import numpy as np
 
 from .compile import inner, kernel
-from .environments import TreeOperatorArrays, blank_messages, close, localise, message, spread
+from .environments import (
+    TreeOperatorArrays,
+    blank_messages,
+    close,
+    localise,
+    message,
+    project,
+    spread,
+)
 from .linalg import (
     ADJOINT,
     PLAIN,
@@ -71,22 +79,7 @@ def tangent_slope(
     applied, slopes = unpack(data, shapes), unpack(data, shapes)
     for node in range(nodes - 1, -1, -1):
         applied[node] = spread(localise(links, operator, stacks, up, down, node, 0), kets[node])
-        width, size, rank = applied[node].shape
-        r, bra = shapes[node, 0], conjugate(cores[node].ravel())
-        up[node] = np.empty((width, r, rank), data.dtype)
-        for p in range(width):
-            gemm(
-                PLAIN,
-                PLAIN,
-                r,
-                rank,
-                size,
-                1.0,
-                bra,
-                applied[node][p].ravel(),
-                0.0,
-                up[node][p].ravel(),
-            )
+        up[node] = project(applied[node], cores[node])
 
     for node in range(nodes):
         r, a, b = cores[node].shape
@@ -106,7 +99,7 @@ def tangent_slope(
                     inverse[i, j] = u[i, j].conjugate() * (s[j] ** 3 / max(s[j], cutoff) ** 4)
         pushed = np.zeros((inverse.shape[1], a, b), data.dtype)
         if node == 0 or r < a * b:  # modes that fill their space have nowhere to go
-            close(down[node], applied[node].ravel(), a * b, pushed.ravel())
+            close(down[node], applied[node], pushed.ravel())
         slope = _mix(inverse, pushed)
         if node > 0:
             q, flat = cores[node].ravel(), slope.ravel()

@@ -63,7 +63,7 @@ class _Assembler:
         self.bases = space.bases  # equal ones are one object
         self.actions: dict[Hashable, Action] = {}
         self.matrices: dict[Hashable, np.ndarray] = {}
-        self.by_content: dict[Hashable, np.ndarray] = {}
+        self.by_content: dict[Hashable, list[np.ndarray]] = {}
         self.fields: dict[int, TreeTensor] = {}
 
     def by_variable(self, factors: Sequence[Operator1D]) -> dict[int, list[Operator1D]]:
@@ -93,7 +93,13 @@ class _Assembler:
         return self.matrices[key]
 
     def shared(self, matrix: np.ndarray) -> np.ndarray:
-        return self.by_content.setdefault((matrix.dtype.char, matrix.tobytes()), matrix)
+        key = matrix.dtype.char, matrix[0].tobytes(), matrix.diagonal().tobytes()
+        alike = self.by_content.setdefault(key, [])
+        for known in alike:
+            if np.array_equal(known, matrix):
+                return known
+        alike.append(matrix)
+        return matrix
 
     def field(self, monomials: list[Monomial]) -> TreeTensor:
         """The sum of the monomials' weights times their fields."""

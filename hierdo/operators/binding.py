@@ -93,7 +93,12 @@ class Binding:
     def to_frame(self, variable: int, matrices: np.ndarray) -> np.ndarray:
         """Nodal matrices as they act in a variable's orthonormal frame."""
         basis = self.space.bases[variable]
-        return basis._frame @ matrices @ basis._unframe
+        if basis.sobolev:
+            return basis._frame @ matrices @ basis._unframe
+        scales = basis._scales
+        return (
+            matrices if (scales == scales[0]).all() else matrices * np.divide.outer(scales, scales)
+        )
 
     @functools.cached_property
     def linear(self) -> TreeOperator:

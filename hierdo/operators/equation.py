@@ -11,6 +11,7 @@ from ..space import Space
 from ..tensors.base import TensorFunction
 from ..tensors.sums import Summand, compress
 from ..tensors.tree_tensor import TreeTensor
+from .bands import BandOperator
 from .base import Operator
 from .binding import Binding
 from .channels import one_variable_sums
@@ -102,6 +103,10 @@ class Equation:
     @functools.cached_property
     def _linear(self) -> TreeOperator:
         return TreeOperator(self.space, self._binding.linear_pieces, self._to_frame)
+
+    @functools.cached_property
+    def _on_bands(self) -> BandOperator:
+        return BandOperator(self._linear, self._walls.subspaces)
 
     @functools.cached_property
     def _coupling(self) -> TreeOperator:

@@ -81,9 +81,8 @@ class TreeOperator:
                     entries.append(np.array(where))
                     values.append(core[where])
                 counts.append(len(values[-1]))
-            stacks.append(
-                np.concatenate([g[node] for g in groups]) if left < 0 else np.empty((0, 0, 0))
-            )
+            parts = [cores[node] for cores in groups] if left < 0 else [np.empty((0, 0, 0))]
+            stacks.append((np.concatenate(parts) if len(parts) > 1 else parts[0]).swapaxes(1, 2))
         table = np.concatenate(entries, axis=1).T
         node_of, group_of = np.divmod(np.repeat(np.arange(len(counts)), counts), len(groups))
         at_branch = links[node_of, LEFT] >= 0
@@ -120,17 +119,30 @@ class TreeOperator:
         """The kernels' tuple at a time."""
         return self.weighted(self.weights(t), dtype)
 
-    def dense_cores(self, t: float) -> list[np.ndarray]:
-        """``(p, a, b)`` at a branch and ``(p, n, n)`` at a leaf, with the root's one channel."""
-        entries, values, starts, widths, *stacks = self.at(t, float)
-        cores = unpack(*stacks)
+    @property
+    def stacks(self) -> list[np.ndarray]:
+        """Each variable's ``(count, n, n)`` matrices, transposed. The first is the identity."""
+        stacks = unpack(*self._stacks)
+        return [stacks[leaf] for leaf in self.space.tree._leaf_of]
+
+    def channel_cores(self, weights: np.ndarray) -> list[np.ndarray]:
+        """``(p, a, b)`` at a branch and ``(p, count, 1)`` at a leaf; the root has one channel."""
+        entries, values, starts, widths, _, stack_shapes = self.weighted(weights, float)
+        cores = []
         for node, (left, right, _, _) in enumerate(self.space.tree._links.tolist()):
             rows = slice(starts[node], starts[node + 1])
-            shape = (widths[left], widths[right]) if left >= 0 else (len(cores[node]), 1)
+            shape = (widths[left], widths[right]) if left >= 0 else (stack_shapes[node, 0], 1)
             core = np.zeros((widths[node], *shape), values.dtype)
             np.add.at(core, tuple(entries[rows].T), values[rows])
-            cores[node] = core if left >= 0 else np.tensordot(core[:, :, 0], cores[node], 1)
+            cores.append(core)
         cores[0] = cores[0][WITHIN : WITHIN + 1]
+        return cores
+
+    def dense_cores(self, t: float) -> list[np.ndarray]:
+        """`channel_cores` at a time, with the ``(p, n, n)`` matrices at each leaf."""
+        cores = self.channel_cores(self.weights(t))
+        for leaf, stack in zip(self.space.tree._leaf_of, self.stacks, strict=True):
+            cores[leaf] = np.tensordot(cores[leaf][:, :, 0], stack, 1).swapaxes(1, 2)
         return cores
 
     def _factor(self, t: float) -> tuple[Packed, Packed]:

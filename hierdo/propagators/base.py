@@ -88,12 +88,12 @@ class Propagator(ABC):
         """A guess at the length of the first adaptive step, if the method has one of its own."""
         return None
 
-    def _longest_step(self, memory: Mapping[str, np.ndarray]) -> float:
+    def _longest_step(self, memory: Mapping[str, np.ndarray], span: float) -> float:
         """A limit on the next adaptive step, from the ``Step.memory`` of the last."""
         return math.inf
 
-    def _doubles_in_parallel(self, equation: Equation) -> bool:
-        """Whether steps never have an estimate, and two may be taken in two threads at once."""
+    def _doubles_in_parallel(self, equation: Equation, memory: Mapping[str, np.ndarray]) -> bool:
+        """Whether the next step will lack an estimate, and two may be taken at once."""
         return False
 
     def _keeps_mass(self, control: StepControl) -> bool:

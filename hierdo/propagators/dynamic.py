@@ -140,7 +140,7 @@ class _Dynamic(Propagator):
                     "Name fewer times, or refine the grid."
                 )
 
-    def _longest_step(self, memory: Mapping[str, np.ndarray]) -> float:
+    def _longest_step(self, memory: Mapping[str, np.ndarray], span: float) -> float:
         return float(memory["stable"][0]) if "stable" in memory else math.inf
 
     def _keeps_mass(self, control: StepControl) -> bool:

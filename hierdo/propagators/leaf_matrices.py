@@ -32,7 +32,7 @@ def leaf_matrices(operator: TreeOperator, data: np.ndarray, shapes: np.ndarray) 
 def _rearranged(data: np.ndarray, shapes: np.ndarray) -> LeafMatrices:
     stored: dict[tuple[int, bytes], tuple[np.ndarray, int, bool]] = {}
     parts, places, scales, size = [data[:0]], [], [], 0
-    for matrix in (matrix for stack in unpack(data, shapes) for matrix in stack):
+    for matrix in (matrix.T for stack in unpack(data, shapes) for matrix in stack):
         sizes = np.abs(matrix).ravel()
         scale = matrix.flat[np.argmax(sizes > 0.7 * sizes.max())] or 1
         unit = matrix / scale

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..operators.equation import Equation
 from ..tensors.base import TensorFunction
 from ..tensors.tree_tensor import TreeTensor
 from ..trees import BinaryTree
+from .band_flow import BandFlow, work
 from .base import Step, StepControl, TreePropagator
 from .exponential import LOBATTO, ExponentialStep
 from .tableaus import RK4
@@ -20,6 +22,14 @@ from .tableaus import RK4
 # as their errors are rough, and would be amplified by the backward solves or kept as new modes.
 _TRUNCATION, _KRYLOV = 0.12, 1e-3
 _FIRST_ROOM, _SPARE_MODES, _STARVED, _MOST_TOURS = 5, 2, 5, 3
+
+_TOURS_A_BAND = 12
+"""About how many times as often tours apply their local operators as a `BandFlow` applies its own,
+over the same time."""
+_FORGETTING = 0.98
+"""How bands that were too wide shrink in memory with each step, so that they get another try."""
+_LEAST_STEPS = 3
+"""A step on bands could last the whole run, but a callback should see some of the way."""
 
 # The commutator-free Magnus method of order four (Blanes and Moan, 2006). Lobatto's nodes include
 # the ends of the step, so no jump in a coefficient can hide from step doubling.
@@ -43,6 +53,15 @@ def _tour(tree: BinaryTree) -> np.ndarray:
     return np.array([*out[:-1], (STAY, len(parents) - 1, 2), *back], dtype=np.int64)
 
 
+def _is_constant(equation: Equation) -> bool:
+    """Whether the equation is linear, and the same at all times."""
+    return equation._linear.autonomous and not equation._has_remainder
+
+
+def _cut(u: TreeTensor, tol: float) -> float:
+    return max(_TRUNCATION * u._edge_share(tol), 1e-15)
+
+
 def _linear_step(
     operator: TreeOperatorArrays, u: TreeTensor, h: float, tol: float, control: StepControl,
     room: np.ndarray,
@@ -54,7 +73,7 @@ def _linear_step(
     if u._root_norm == 0:
         return u, 0.0, room
     tree, before, share = u.space.tree, u._shapes[:, 0], u._edge_share(tol)
-    cut, local_tol = max(_TRUNCATION * share, 1e-15), max(_KRYLOV * share, 1e-15)
+    cut, local_tol = _cut(u, tol), max(_KRYLOV * share, 1e-15)
     data = u._data.astype(operator[1].dtype, copy=False)
     # One mode past max_rank measures what the limit costs.
     most = np.maximum((control.max_rank or 2**60) + 1 - before, 0)
@@ -83,6 +102,20 @@ def _linear_step(
     # The first mode that had no room would have been a few times weaker than the last that had.
     error = math.hypot(dropped, np.linalg.norm(missed[after >= before + room]) / 3)
     return v, error, np.maximum(after - before, 0) + _SPARE_MODES
+
+
+def _band_flow(
+    equation: Equation, u: TreeTensor, tol: float, memory: Mapping[str, np.ndarray]
+) -> BandFlow | None:
+    """A step on whole bands, if it promises to cost less than tours would."""
+    if u.space.d != 2 or u._root_norm == 0:
+        return None
+    rank = u.max_rank + _FIRST_ROOM
+    most_work = _TOURS_A_BAND * sum(work((rank, n)) for n in (rank, *u.space.shape))
+    if "too_wide" in memory and work(memory["too_wide"].tolist()) > most_work:
+        return None
+    flow = BandFlow(equation._on_bands, u, tol, most_work, memory.get("pace"))
+    return flow if flow.is_affordable() else None
 
 
 class ProjectorSplitting(TreePropagator):
@@ -117,28 +150,47 @@ class ProjectorSplitting(TreePropagator):
         else:
             stages = list(_MAGNUS @ [linear.weights(t + node * h) for node in _NODES.tolist()])
         remainder(t)
-        for weights in stages:
-            operator = linear.weighted(weights, v._data.dtype)
-            v, error, room = _linear_step(
-                operator, v, h / len(stages), tol / len(stages), control, room
-            )
-            truncation += error
+        share, memory = 1 / len(stages), {}
+        flow = _band_flow(equation, v, tol, control.memory) if control.adaptive else None
+        if flow and all(flow.advance(weights, share * h, share) for weights in stages):
+            v = flow.result(_cut(v, tol), control.max_rank)
+            truncation += flow.error
+            memory = {"longest": np.array(flow.next_length(h)), "pace": np.asarray(flow.pace)}
+            if _is_constant(equation):
+                return Step(v, 0.0, truncation, memory)
+        else:
+            for weights in stages:
+                operator = linear.weighted(weights, v._data.dtype)
+                v, error, room = _linear_step(operator, v, share * h, share * tol, control, room)
+                truncation += error
+            memory["room"] = room
+            if flow or "too_wide" in control.memory:
+                memory["too_wide"] = (
+                    np.array(flow.counts) if flow else _FORGETTING * control.memory["too_wide"]
+                )
         remainder(t + h / 2)
-        return Step(v, truncation=truncation, memory={"room": room})
+        return Step(v, truncation=truncation, memory=memory)
 
     def _first_step(
         self, equation: Equation, t: float, u: TensorFunction, tol: float, span: float
     ) -> float | None:
         # The scheme is exact without the terms that cross an edge, so those set the pace.
         v = u.to_tensor()
-        if equation._has_remainder or not equation._linear.autonomous or v._root_norm == 0:
+        if not _is_constant(equation) or v._root_norm == 0:
             return None
+        if flow := _band_flow(equation, v, tol, {}):
+            return min(span / _LEAST_STEPS, flow.guess_length(equation._linear.weights(t)))
         operator = equation._linear.at(t, v._data.dtype)
         data = v._data.astype(operator[1].dtype, copy=False)
         _, inside, outside = channel_sizes(v.space.tree._links, operator, data, v._shapes)
         rate = math.sqrt((inside * outside)[:, CROSSING:].sum(axis=1).max())
         return min(span / 2, 4.5 * v._edge_share(tol) ** (1 / 3) / max(rate, 0.2 / span))
 
-    def _doubles_in_parallel(self, equation: Equation) -> bool:
+    def _longest_step(self, memory: Mapping[str, np.ndarray], span: float) -> float:
+        return (
+            min(float(memory["longest"]), span / _LEAST_STEPS) if "longest" in memory else math.inf
+        )
+
+    def _doubles_in_parallel(self, equation: Equation, memory: Mapping[str, np.ndarray]) -> bool:
         # A user's own function is never called from a second thread.
-        return equation._linear.autonomous and not equation._has_remainder
+        return _is_constant(equation) and (equation.space.d != 2 or "room" in memory)

@@ -1,11 +1,15 @@
 """Ask a propagator for a step, check what it gives, and estimate the error if it does not."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ..kernels.jobs import serve
 from ..machine import blas_threads
 from ..operators.equation import Equation
 from ..propagators.base import Propagator, Step, StepControl
@@ -14,8 +18,8 @@ from ..tensors.base import TensorFunction
 _SECOND_THREAD_FROM = 6_000
 """The stored numbers from which a step lasts long enough to pay for starting a thread."""
 
-_BLAS_THREADS_FROM = 60_000
-"""The size of the average branch core from which BLAS gains from threads."""
+_HELPERS_FROM = 12_000
+"""The size of the average branch core from which kernels cut their work into parts."""
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,32 @@ class Attempts:
     propagator: Propagator
     threads: int
 
-    def _blas_for(self, u: TensorFunction) -> AbstractContextManager[None]:
-        is_large = u.size > _BLAS_THREADS_FROM * max(1, u.space.d - 2)
-        return blas_threads.limited_to(self.threads if is_large else 1)
+    @contextlib.contextmanager
+    def _threads(
+        self, u: TensorFunction, aside: Callable[[], Step] | None = None
+    ) -> Iterator[Callable[[], Step]]:
+        """Run a block while other threads take a step ``aside``, and then help its kernels.
+
+        Yields a function that waits for that step.
+        """
+        is_large = u.size > _HELPERS_FROM * max(1, u.space.d - 2)
+        pool, is_wanted = ThreadPoolExecutor(max(self.threads - 1, 1)), np.ones(1, np.int64)
+        try:
+            with blas_threads.limited_to(1):
+                pending: Future[Step] = pool.submit(aside) if aside else Future()
+                like = np.empty(0, u._data.dtype)  # type: ignore[attr-defined]
+                count = self.threads - 1 if is_large else 0
+                helpers = [pool.submit(serve, like, is_wanted) for _ in range(count)]
+                yield pending.result
+                for helper in filter(Future.done, helpers):
+                    helper.result()
+        finally:
+            is_wanted[0] = 0
+            pool.shutdown(wait=False, cancel_futures=True)
 
     def single(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
         """The propagator's step. Raises ``FloatingPointError`` if it is not finite."""
-        with self._blas_for(u):
+        with self._threads(u):
             return self._checked(t, u, h, control)
 
     def _checked(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
@@ -61,30 +84,20 @@ class Attempts:
     ) -> tuple[Step, float]:
         """Two steps of half the length, and their relative distance from the whole step."""
         half = replace(control, tol=control.tol and control.tol / 2)
-
-        def halves(take: Callable[..., Step]) -> Step:
-            first = take(t, u, h / 2, half)
-            second = take(t + h / 2, first.u, h / 2, replace(half, memory=first.memory))
-            return replace(second, truncation=first.truncation + second.truncation)
-
-        if whole is None and self.threads > 1 and u.size > _SECOND_THREAD_FROM:
-            pool = ThreadPoolExecutor(1)
-            try:
-                with blas_threads.limited_to(1):
-                    pending = pool.submit(self._checked, t, u, h, control)
-                    fine, whole = halves(self._checked), pending.result()
-            finally:
-                pool.shutdown(wait=False)
-        else:
-            whole = whole or self.single(t, u, h, control)
-            fine = halves(self.single)
-        with self._blas_for(u):
-            return fine, fine.u.to_tensor()._distance(whole.u.to_tensor())
+        take_whole = functools.partial(self._checked, t, u, h, control)
+        is_aside = whole is None and self.threads > 1 and u.size > _SECOND_THREAD_FROM
+        with self._threads(u, take_whole if is_aside else None) as wait_for_whole:
+            if whole is None and not is_aside:
+                whole = take_whole()
+            first = self._checked(t, u, h / 2, half)
+            second = self._checked(t + h / 2, first.u, h / 2, replace(half, memory=first.memory))
+            distance = second.u.to_tensor()._distance((whole or wait_for_whole()).u.to_tensor())
+        return replace(second, truncation=first.truncation + second.truncation), distance
 
     def estimated(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
         """A step with an estimate of its error, the propagator's own or one by step doubling."""
         whole = None
-        if not self.propagator._doubles_in_parallel(self.equation):
+        if not self.propagator._doubles_in_parallel(self.equation, control.memory):
             whole = self.single(t, u, h, control)
             if whole.error is not None:
                 return whole

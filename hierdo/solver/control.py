@@ -157,7 +157,7 @@ class Controller:
     ) -> tuple[Step, float]:
         order = self.attempts.propagator.order
         length = state.h or self._first_step(state.t, u, span)
-        longest = self.attempts.propagator._longest_step(state.memory)
+        longest = self.attempts.propagator._longest_step(state.memory, span)
         length = min(length, longest, state.ceiling or math.inf, self._longest_step(span))
         cause = "the solution blows up there, or the equation is ill-posed in this direction"
         for rejections in range(_MOST_REJECTIONS):

@@ -18,7 +18,7 @@ class LeafMap:
         for variable, matrix in matrices.items():
             if id(matrix) not in start_of:
                 start_of[id(matrix)] = size
-                distinct.append(matrix)
+                distinct.append(matrix.T)
                 size += matrix.size
             self._starts[space.tree._leaf_of[variable]] = start_of[id(matrix)]
         self._matrices = np.concatenate(distinct, axis=None)
