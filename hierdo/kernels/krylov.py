@@ -74,13 +74,8 @@ def _small_exponential(hessenberg: Array, m: int, time: float, work: Array, vect
 
 
 @borrowing
-def _orthonormalise(vectors: Array, n: int, m: int, hessenberg: Array) -> float:
-    """Make vector ``m`` orthonormal to those before it, note how, and return its length.
-
-    Long vectors meet only the last few (Koskela, 2015): reading them all would take longer than
-    applying ``H``, and the estimate of the error does not need it.
-    """
-    first = max(0, m - _WINDOW) if n > _LONG_VECTOR else 0
+def _orthonormalise(vectors: Array, n: int, first: int, m: int, hessenberg: Array) -> float:
+    """Make vector ``m`` orthonormal to those from ``first`` on, note how, and return its length."""
     new, column = vectors[m * n : (m + 1) * n], hessenberg[m - 1]
     for i in range(first):
         column[i] = 0.0
@@ -124,11 +119,8 @@ def evolve(
         step, change, growth, _ = _cycle(
             local, outside, x, remaining, tol / abs(time), most_growth, space
         )
-        logarithm, remaining, most_growth = (
-            logarithm + change,
-            remaining - step,
-            most_growth - growth,
-        )
+        logarithm += change
+        remaining, most_growth = remaining - step, most_growth - growth
         if remaining == 0.0 or math.isnan(logarithm):
             return result, logarithm
     return result, math.nan
@@ -165,18 +157,42 @@ def _cycle(
     Returns the time taken, the logarithm of the scale, the part of that beyond the first rate,
     and the size of the space.
     """
-    vectors, stages, hessenberg, small = space
-    n, step, unpolled = x.size, time, 0
-    weights, work = small[: MOST_VECTORS + 1], small[MOST_VECTORS + 1 :]
-    scale, tol = norm(x), max(rate * abs(time), _ROUNDING)
+    vectors, _, hessenberg, small = space
+    n, scale = x.size, norm(x)
     assign(x, vectors)
     rescale(1.0 / scale, vectors[:n])
-    leading, log_lengths, next_check = 1.0, 0.0, 12
+    # Long vectors meet only the last few (Koskela, 2015), as reading them all would take longer
+    # than applying H. If they then cancel in the result, the estimate of the error was too low.
+    for window in (_WINDOW if n > _LONG_VECTOR else MOST_VECTORS, MOST_VECTORS):
+        step, growth, m = _arnoldi(local, incoming, n, window, time, rate, most_growth, space)
+        if math.isnan(growth):
+            return time, math.nan, 0.0, m
+        gemv(PLAIN, n, m + 1, 1.0, vectors, n, small, 1, 0.0, x, 1)
+        length = norm(x)
+        if length > 0.2 or window >= m:
+            break
+    rescale(1.0 / length, x)
+    return step, growth + math.log(scale * length) + step * hessenberg[0, 0].real, growth, m
+
+
+@borrowing
+def _arnoldi(
+    local: Local, incoming: Matrices, n: int, window: int, time: float, rate: float,
+    most_growth: float, space: Workspace,
+) -> tuple[float, float, int]:  # fmt: skip
+    """Grow the space from its first vector, and leave the result's weights in ``space[3]``.
+
+    Returns the time that the space reaches, the growth beyond the first rate, and its size.
+    """
+    vectors, stages, hessenberg, small = space
+    weights, work = small[: MOST_VECTORS + 1], small[MOST_VECTORS + 1 :]
+    leading, log_lengths, next_check, unpolled = 1.0, 0.0, 12, 0
+    tol = max(rate * abs(time), _ROUNDING)
     for m in range(1, MOST_VECTORS + 1):
         apply_local(local, incoming, vectors[(m - 1) * n :], stages, vectors[m * n :])
-        length = _orthonormalise(vectors, n, m, hessenberg)
+        length = _orthonormalise(vectors, n, max(0, m - window), m, hessenberg)
         if not length < math.inf:
-            return time, math.nan, 0.0, m
+            return time, math.nan, m
         unpolled += n
         if unpolled > _WORK_BETWEEN_POLLS:
             unpolled = 0
@@ -188,26 +204,21 @@ def _cycle(
             growth = _small_exponential(hessenberg, m, time, work, weights)
             error = abs(weights[m])
             if growth > most_growth:
-                return time, math.nan, 0.0, m
+                return time, math.nan, m
             if error <= tol or m == n:
-                break
+                return time, growth, m
             next_check = m + max(2, min(6, int(math.log(min(error / tol, 1e9) + 1.0))))
-    if m < n and not error <= tol:
-        # Bisect, from the step that the first term left out would allow.
-        short, long = 0.5 * math.exp((math.log(rate) - log_lengths) / (m - 1)), abs(time)
-        short = min(short, 0.5 * long)
-        for _ in range(100):
-            is_close = long < 1.08 * short
-            step = math.copysign(short if is_close else math.sqrt(short * long), time)
-            growth = _small_exponential(hessenberg, m, step, work, weights)
-            if abs(weights[m]) <= max(rate * abs(step), _ROUNDING):
-                short = abs(step)
-                if long < 1.08 * short:
-                    break
-            else:
-                long = abs(step)
-                short = 0.5 * long if is_close else short
-    gemv(PLAIN, n, m + 1, 1.0, vectors, n, weights, 1, 0.0, x, 1)
-    length = norm(x)
-    rescale(1.0 / length, x)
-    return step, growth + math.log(scale * length) + step * hessenberg[0, 0].real, growth, m
+    # The space does not reach that far. Bisect, from the time that the first term would allow.
+    long = abs(time)
+    short = 0.5 * min(math.exp((math.log(rate) - log_lengths) / (m - 1)), long)
+    for _ in range(100):
+        is_close = long < 1.08 * short
+        step = short if is_close else math.sqrt(short * long)
+        growth = _small_exponential(hessenberg, m, math.copysign(step, time), work, weights)
+        if not abs(weights[m]) <= max(rate * step, _ROUNDING):
+            short, long = 0.5 * step if is_close else short, step
+        elif long < 1.08 * step:
+            return math.copysign(step, time), growth, m
+        else:
+            short = step
+    return time, math.nan, m

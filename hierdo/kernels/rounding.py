@@ -151,7 +151,7 @@ def overlap(
 
 @kernel
 def map_leaves(data: Array, shapes: Array, matrices: Array, starts: Array) -> tuple[Array, Array]:
-    """Apply to each leaf the matrix whose transpose is at ``matrices[starts[node]:]``; -1 is none."""
+    """Apply to each leaf the transposed matrix at ``matrices[starts[node]:]``; -1 means none."""
     cores = unpack(data, shapes)
     for node in range(len(cores)):
         if starts[node] >= 0:

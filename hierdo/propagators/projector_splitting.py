@@ -125,6 +125,9 @@ class ProjectorSplitting(TreePropagator):
     Krylov exponential. So its step shrinks neither with the number of variables, nor with the grid
     under a stiff coupling. Ranks open from the terms of the operator before each step, and close
     after it. Terms that are not linear are split off, in Strang's way, and stepped explicitly.
+
+    In two variables, with adaptive steps, it keeps all the smooth modes of both where that costs
+    less. The linear part of a step is then one exponential, exact in time.
     """
 
     order = 2

@@ -39,7 +39,10 @@ class Attempts:
         Yields a function that waits for that step.
         """
         is_large = u.size > _HELPERS_FROM * max(1, u.space.d - 2)
-        pool, is_wanted = ThreadPoolExecutor(max(self.threads - 1, 1)), np.ones(1, np.int64)
+        pool, is_wanted = (
+            ThreadPoolExecutor(max(self.threads - 1, 1), "hierdo"),
+            np.ones(1, np.int64),
+        )
         try:
             with blas_threads.limited_to(1):
                 pending: Future[Step] = pool.submit(aside) if aside else Future()

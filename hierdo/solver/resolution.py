@@ -48,7 +48,9 @@ def _fibres(u: TreeTensor, anchors: np.ndarray) -> list[np.ndarray]:
     fibres = cores[: u.space.d]
     for node, (left, right, _, j) in enumerate(links):
         outside, log = down.pop(node)
-        seen = np.tensordot(outside, cores[node], 1)
+        seen = (outside @ cores[node].reshape(len(cores[node]), -1)).reshape(
+            -1, *cores[node].shape[1:]
+        )
         if left < 0:
             fibres[j] = seen[:, :, 0] * np.exp(log)[:, None]
             continue
@@ -147,9 +149,9 @@ class ResolutionMonitor:
         matrices = {key: b._checked_interpolation(b._between).T for key, b in between.items()}
         with np.errstate(all="ignore"):
             for weight, f, arguments in terms:
-                for j, lines in enumerate(
-                    zip(*(_fibres(a, anchors) for a in arguments), strict=True)
-                ):
+                distinct = {id(a): a for a in arguments}
+                known = {key: _fibres(a, anchors) for key, a in distinct.items()}
+                for j, lines in enumerate(zip(*(known[id(a)] for a in arguments), strict=True)):
                     matrix = matrices[id(bases[j])]
                     on_grid = np.broadcast_to(f(*lines), lines[0].shape)
                     wrong = on_grid @ matrix - f(*(line @ matrix for line in lines))

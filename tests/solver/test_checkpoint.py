@@ -35,11 +35,12 @@ class Noisy(hd.Propagator):
     [
         (lambda: hd.gallery.chain(3), {"tol": 1e-6}),
         (lambda: hd.gallery.chain(3), {"dt": 0.1, "propagator": Noisy(), "conserve_mass": False}),
+        (lambda: hd.gallery.advection_2d(paper=False), {"tol": 1e-6}),
         (lambda: hd.gallery.reaction(3), {"tol": 1e-4}),
         (lambda: hd.gallery.box(2), {"tol": 1e-4}),
         (lambda: hd.gallery.hamilton_jacobi(2), {"tol": 1e-4, "propagator": hd.BO()}),
     ],
-    ids=["splitting", "random state", "map", "walls", "BO"],
+    ids=["splitting", "random state", "bands", "map", "walls", "BO"],
 )
 def test_a_run_interrupted_after_every_step_matches_the_unbroken_one(build, options, tmp_path):
     problem, path, seen = build(), tmp_path / "run.npz", []

@@ -162,6 +162,27 @@ def test_two_threads_give_the_result_of_one_and_blas_is_restored():
     assert threadpoolctl.threadpool_info() == before
 
 
+@pytest.mark.filterwarnings("ignore::hierdo.AccuracyWarning", "ignore::hierdo.ResolutionWarning")
+@pytest.mark.parametrize("options", [{"dt": 1e-3}, {"tol": 1e-3}])
+@pytest.mark.parametrize("weight", [1, 1j])
+def test_helper_threads_at_large_ranks_change_no_bit_and_end(weight, options, rng):
+    space = hd.Space([hd.Fourier(32)] * 4)
+    u0 = weight * hd.approximate(
+        rng.normal(size=space.shape[:3])[..., None] + rng.normal(size=space.shape[1:]), space
+    )
+    operator = sum(M(j, np.sin) @ D(j + 1) for j in range(3))
+    count = threading.active_count()
+    one, *others = (
+        hd.solve(operator, u0, (0, 1e-3), max_rank=40, threads=threads, **options).u[-1].full()
+        for threads in (1, 2, 3)
+    )
+    assert all(np.array_equal(one, other) for other in others)
+    for thread in threading.enumerate():
+        if thread.name.startswith("hierdo"):
+            thread.join(60)
+    assert threading.active_count() <= count
+
+
 class TestFailures:
     @pytest.mark.filterwarnings("ignore::hierdo.ResolutionWarning")
     def test_a_blow_up_names_its_time_and_keeps_the_outputs(self):
@@ -216,6 +237,14 @@ class TestFailures:
             timer.cancel()
             signal.signal(signal.SIGINT, handler)
         assert stepper.u.integrate() == pytest.approx(problem.u0.integrate())
+
+    def test_an_exception_that_numba_wrapped_comes_out_as_itself(self):
+        class Interrupted(hd.Propagator):
+            def step(self, *_):
+                raise SystemError("returned a result with an exception set") from TimeoutError()
+
+        with pytest.raises(TimeoutError):
+            hd.solve(SHEAR, U0, (0, 1), propagator=Interrupted())
 
     @pytest.mark.parametrize(
         ("options", "error", "words"),
