@@ -18,6 +18,8 @@ from .command import make_parser
 from .measure import Report, fresh, in_turns, one_thread, ready, tighten
 
 TARGET = 1e-6
+FEWEST_POINTS = 121
+"""The coarsest square grid that was found to reach the target."""
 Array = np.ndarray
 
 
@@ -118,22 +120,34 @@ METHODS: dict[str, Callable[[Array, Array, Array], Array]] = {
 }
 
 
+def _given(problem: hd.gallery.Problem) -> tuple[Array, Array, Array]:
+    basis = problem.u0.space.bases[0]
+    return basis.nodes, basis.derivative(1), problem.u0.full()
+
+
+def _error(problem: hd.gallery.Problem, values: Array) -> float:
+    return problem.error(hd.approximate(values, problem.u0.space, tol=1e-11))
+
+
 def main() -> int:
-    repeats = make_parser("benchmarks.full_grid", __doc__).parse_args().repeats
+    repeats = make_parser("benchmarks.full_grid", __doc__, 5).parse_args().repeats
     build = partial(hd.gallery.advection_2d, paper=False)
-    problem = build()
-    space = problem.u0.space
-    given = (space.bases[0].nodes, space.bases[0].derivative(1), problem.u0.full())
+    problem, coarse = build(), build(n=FEWEST_POINTS)
+    given = _given(problem)
     with one_thread():
         tol = tighten(build, TARGET)[-1].tol
         setups = {name: ready(method, *given) for name, method in METHODS.items()}
+        setups["coarse"] = ready(METHODS["Extrapolated splitting"], *_given(coarse))
         timings = in_turns({"hierdo": fresh(build, tol=tol, progress=False), **setups}, repeats)
 
     report, ours, reached = Report(), timings.pop("hierdo"), {}
     report.at_most(f"hierdo at tol={tol:g}: error", problem.error(ours.result), TARGET)
     report.note("hierdo: seconds", ours.seconds)
+    timing, name = timings.pop("coarse"), f"For scale, the splitting on {FEWEST_POINTS} points"
+    report.at_most(f"{name}: error", _error(coarse, timing.result), TARGET)
+    report.note(f"{name}: time over hierdo's", timing.seconds / ours.seconds)
     for name, timing in timings.items():
-        error = problem.error(hd.approximate(timing.result, space, tol=1e-11))
+        error = _error(problem, timing.result)
         report.at_most(f"{name}: error", error, TARGET)
         report.note(f"{name}: time over hierdo's", timing.seconds / ours.seconds)
         if error <= TARGET:

@@ -72,7 +72,7 @@ def compiled(report: Report, repeats: int) -> None:
 def threads(report: Report, repeats: int) -> None:
     def speed(setup: Callable[..., Setup]) -> float:
         with accuracy_aside():
-            one, two = in_turns({k: setup(threads=k) for k in (1, 2)}, repeats).values()
+            one, two = in_turns({k: setup(threads=k) for k in (1, 2)}, 2 * repeats + 1).values()
         return one.seconds / two.seconds
 
     large = partial(fixed_steps, 8, 56, 1)
@@ -80,6 +80,9 @@ def threads(report: Report, repeats: int) -> None:
     figure = "speed of two threads over one"
     report.at_least(f"Rank 56, given tol: {figure}", speed(partial(large, dt=None, tol=1e-6)), 1.4)
     report.at_least(f"Rank 56, given dt: {figure}", speed(large), 1.4)
+    larger = partial(fixed_steps, 6, 100, 1)
+    report.at_least(f"Rank 100, given dt: {figure}", speed(larger), 1.4)
+    report.note(f"Rank 24, given dt: {figure}", speed(partial(fixed_steps, 8, 24, 4)))
     report.note(f"chain(20) at tol=1e-6: {figure}", speed(small))
 
 

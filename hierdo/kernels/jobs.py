@@ -12,8 +12,8 @@ from .small_products import LANES, small_product
 Array = np.ndarray
 
 PLAIN, TRANSPOSED, ADJOINT = ord("N"), ord("T"), ord("C")
-PRODUCT, FACTOR, MIX = 0, 1, 2
-"""The kinds of job: see `product`, and for the other two `linalg.lq`."""
+PRODUCT, FACTOR, TRIANGLE, MIX = range(4)
+"""The kinds of job: see `product`, and for the others `linalg.lq`."""
 
 DENSE = 2**40
 """The bandwidth of a matrix that has no band."""
@@ -63,8 +63,9 @@ def _block(
 
 @borrowing
 def factor(
-    rows: int, columns: int, q: Array, step: int, lower: Array, lower_step: int, work: Array
-) -> None:
+    rows: int, columns: int, q: Array, step: int, lower: Array, lower_step: int, work: Array,
+    forms_q: bool,
+) -> None:  # fmt: skip
     """``q = L Q`` by Householder's method; ``Q`` replaces ``q``. A step leads from row to row."""
     k, size = min(rows, columns), (LAPACK_WORK - 1) * rows - 1
     info = work[rows + size :]
@@ -72,7 +73,8 @@ def factor(
     for i in range(rows):
         for j in range(k):
             lower[i * lower_step + j] = q[i * step + j] if j <= i else 0.0
-    _orgqr(columns, k, k, q, step, work, work[rows:], size, info)
+    if forms_q:
+        _orgqr(columns, k, k, q, step, work, work[rows:], size, info)
 
 
 @borrowing
@@ -92,9 +94,9 @@ def _do(job: Job, part: int, alpha: float, a: Array, b: Array, beta: float, out:
         top, bottom = _share(m, part, parts, 8)
     else:
         left, right = _share(n, part, parts, 16)
-    if kind == FACTOR:
+    if kind == FACTOR or kind == TRIANGLE:
         work = b[part * LAPACK_WORK * m :]
-        factor(m, right - left, out[left:], n, a[part * m :], parts * m, work)
+        factor(m, right - left, out[left:], n, a[part * m :], parts * m, work, kind == FACTOR)
         return
     if kind == MIX:
         a, lda = a[part * m :], parts * m

@@ -10,7 +10,7 @@ import numpy as np
 
 from .compile import borrowing, fortran, inner, kernel
 from .jobs import ADJOINT as ADJOINT
-from .jobs import DENSE, FACTOR, LAPACK_WORK, MIX, PLAIN, factor, parts_for, product, run
+from .jobs import DENSE, FACTOR, LAPACK_WORK, MIX, PLAIN, TRIANGLE, factor, parts_for, product, run
 from .jobs import TRANSPOSED as TRANSPOSED
 
 Array = np.ndarray
@@ -117,25 +117,28 @@ def swap(x: Array, a: int, b: int, c: int, d: int) -> Array:
 
 
 @inner
-def lq(x: Array, rows: int, columns: int) -> tuple[Array, Array]:
+def lq(x: Array, rows: int, columns: int, forms_q: bool) -> tuple[Array, Array]:
     """``x (rows, columns) = L (rows, k) Q (k, columns)``, ``Q`` flat with orthonormal rows.
 
-    ``x`` is flat and is left as it was; ``k`` is the smaller size.
+    ``x`` is flat and is left as it was; ``k`` is the smaller size. Without ``forms_q`` it takes
+    half as long, and ``Q`` means nothing.
     """
     k = min(rows, columns)
-    q = np.empty(rows * columns, x.dtype)
+    q, lower = np.empty(rows * columns, x.dtype), np.empty((rows, k), x.dtype)
     assign(x, q)
-    lower = np.empty((rows, k), x.dtype)
     parts = min(parts_for(rows * rows * columns), max(columns // (8 * rows + 32), 1))
     work = np.empty(parts * rows * (LAPACK_WORK + rows), x.dtype)
     if parts == 1:
-        factor(rows, columns, q, columns, lower.ravel(), k, work)
+        factor(rows, columns, q, columns, lower.ravel(), k, work, forms_q)
         return lower, q[: k * columns]
     # Blocks of columns are factored apart, and then their triangles together (Demmel et al., 2012).
-    triangles, out = work[parts * rows * LAPACK_WORK :], np.empty(q.size, x.dtype)
+    triangles = work[parts * rows * LAPACK_WORK :]
     sizes = parts, 1, rows, columns, rows, PLAIN, PLAIN, DENSE, DENSE
-    run((FACTOR, *sizes), 1.0, triangles, work, 0.0, q)
-    factor(rows, parts * rows, triangles, parts * rows, lower.ravel(), k, work)
+    run((FACTOR if forms_q else TRIANGLE, *sizes), 1.0, triangles, work, 0.0, q)
+    factor(rows, parts * rows, triangles, parts * rows, lower.ravel(), k, work, forms_q)
+    if not forms_q:
+        return lower, q
+    out = np.empty(q.size, x.dtype)
     run((MIX, *sizes), 1.0, triangles, q, 0.0, out)
     return lower, out
 

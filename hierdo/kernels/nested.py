@@ -109,7 +109,7 @@ def _leaf_duals(kets: Array, start: int, stop: int, floors: Array, out: Array) -
     for i in range(count):
         assign(kets[start + i], rows[i])
         rows[i, n + i] = floors[start + i]
-    lower, q = lq(rows.ravel(), count, n + count)
+    lower, q = lq(rows.ravel(), count, n + count, True)
     duals = np.empty((count, n), kets.dtype)
     for i in range(count):
         assign(q[i * (n + count) : i * (n + count) + n], duals[i])

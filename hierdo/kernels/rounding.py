@@ -16,14 +16,17 @@ LARGE_CORE = 20_000
 
 
 @inner
-def orthogonalise_cores(links: Array, cores: list[Array]) -> int:
-    """Give every node orthonormal modes, and the root a norm in [0.5, 1); return the exponent."""
+def orthogonalise_cores(links: Array, cores: list[Array], forms_modes: bool) -> int:
+    """Give every node orthonormal modes, and the root a norm in [0.5, 1); return the exponent.
+
+    Without ``forms_modes``, only the root's norm and the exponent mean anything.
+    """
     exponent = 0
     for node in range(len(cores) - 1, 0, -1):
         r, a, b = cores[node].shape
         if r * a * b > LARGE_CORE:
             poll_signals()
-        lower, modes = lq(cores[node].ravel(), r, a * b)
+        lower, modes = lq(cores[node].ravel(), r, a * b, forms_modes)
         exponent += normalise(lower.ravel())
         cores[node] = as_core(modes, lower.shape[1], a, b)
         parent = links[node, PARENT]
@@ -40,11 +43,13 @@ def orthogonalise_cores(links: Array, cores: list[Array]) -> int:
 
 
 @kernel
-def orthogonalise(links: Array, data: Array, shapes: Array) -> tuple[Array, Array, int]:
-    """`orthogonalise_cores` on packed cores."""
+def orthogonalise(
+    links: Array, data: Array, shapes: Array, forms_modes: bool
+) -> tuple[Array, Array, int]:
+    """`orthogonalise_cores` on packed cores. Without ``forms_modes`` it returns the root alone."""
     cores = unpack(data, shapes)
-    exponent = orthogonalise_cores(links, cores)
-    data, shapes = pack(cores)
+    exponent = orthogonalise_cores(links, cores, forms_modes)
+    data, shapes = pack(cores if forms_modes else [cores[0]])
     return data, shapes, exponent
 
 
@@ -77,7 +82,7 @@ def truncate(
             for i in range(weighted.shape[0]):
                 rescale(spectra[node, i], weighted[i].ravel())
             rows = weighted.shape[leg]
-            lower, _ = lq(turn(weighted, leg).ravel(), rows, weighted.size // rows)
+            lower, _ = lq(turn(weighted, leg).ravel(), rows, weighted.size // rows, False)
             vectors, values, _ = svd(lower.ravel(), rows, lower.shape[1], True)
             if node == 0 and size > 0.0:
                 rescale(1.0 / size, values)
@@ -96,7 +101,7 @@ def truncate(
                     kept[i, j], adjoint[i, j] = vectors[i, j], vectors[i, j].conjugate()
             cores[node] = absorb(cores[node], leg, adjoint)
             cores[child] = absorb(cores[child], 0, kept)
-    exponent = orthogonalise_cores(links, cores)
+    exponent = orthogonalise_cores(links, cores, True)
     data, shapes = pack(cores)
     return data, shapes, exponent, spectra, math.sqrt(dropped)
 

@@ -152,7 +152,7 @@ def sketch_sum(
             flat, width = cores[i].ravel(), cores[i].shape[0]
             gemm(PLAIN, PLAIN, rank, a * b, width, weight, outside[i].ravel(), flat, 1.0, modes)
         if node > 0:
-            _, modes = lq(modes, rank, a * b)
+            _, modes = lq(modes, rank, a * b, True)
             adjoint = conjugate(modes)
             for term in range(terms):
                 i = term * nodes + node

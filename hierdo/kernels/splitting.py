@@ -265,7 +265,7 @@ def splitting_step(
             source, source_leg, target, target_leg = parent, leg, node, 0
         core = turn(cores[source], source_leg)
         rank, a, b = core.shape
-        bond, modes = lq(core.ravel(), rank, a * b)
+        bond, modes = lq(core.ravel(), rank, a * b, True)
         core = as_core(modes, bond.shape[1], a, b)
         cores[source] = turn(core, 3 - source_leg)
         behind = message(

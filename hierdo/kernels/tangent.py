@@ -69,7 +69,7 @@ def tangent_slope(
         outside.append(one)
     for node in range(nodes - 1, 0, -1):
         r, a, b = cores[node].shape
-        factors[node], q = lq(cores[node].ravel(), r, a * b)
+        factors[node], q = lq(cores[node].ravel(), r, a * b, True)
         cores[node] = as_core(q, r, a, b)
         parent = links[node, PARENT]
         cores[parent] = absorb(cores[parent], leg_to(links, node), factors[node])
@@ -144,7 +144,7 @@ def restore_tangent(
         r, size = partners.shape[0], partners.size // partners.shape[0]
         flat = partners.ravel()
         rotation = diagonalise(matmul(PLAIN, TRANSPOSED, r, r, size, conjugate(flat), flat), 0.0)
-        centres[node] = absorb(cores[node], 0, lq(flat, r, size)[0])
+        centres[node] = absorb(cores[node], 0, lq(flat, r, size, False)[0])
         cores[node] = _mix(conjugate(rotation.ravel()).reshape((r, r)), cores[node])
         cores[parent] = turn(_mix(rotation, turn(cores[parent], leg)), 3 - leg)
     return pack(cores)[0], shift

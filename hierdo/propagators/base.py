@@ -96,6 +96,10 @@ class Propagator(ABC):
         """Whether the next step will lack an estimate, and two may be taken at once."""
         return False
 
+    def _knowing_its_error(self, step: Step, control: StepControl) -> Step:
+        """The step to keep, once the solver has found its error by step doubling."""
+        return step
+
     def _keeps_mass(self, control: StepControl) -> bool:
         """Whether the solver may restore a conserved mass after each step."""
         return True

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from .tableaus import RK4
 # Of an edge's share of the step's tolerance. The local solves are far more accurate than the rest,
 # as their errors are rough, and would be amplified by the backward solves or kept as new modes.
 _TRUNCATION, _KRYLOV = 0.12, 1e-3
+_SHED = 0.3  # of the step's error
 _FIRST_ROOM, _SPARE_MODES, _STARVED, _MOST_TOURS = 5, 2, 5, 3
 
 _TOURS_A_BAND = 12
@@ -188,6 +190,13 @@ class ProjectorSplitting(TreePropagator):
         _, inside, outside = channel_sizes(v.space.tree._links, operator, data, v._shapes)
         rate = math.sqrt((inside * outside)[:, CROSSING:].sum(axis=1).max())
         return min(span / 2, 4.5 * v._edge_share(tol) ** (1 / 3) / max(rate, 0.2 / span))
+
+    def _knowing_its_error(self, step: Step, control: StepControl) -> Step:
+        # Modes well under the error of the splitting are that error, and would only slow the run.
+        if not step.error or step.error > (control.tol or 0.0):
+            return step
+        u, dropped = step.u.to_tensor()._truncate(_SHED * step.error)
+        return replace(step, u=u, truncation=step.truncation + dropped)
 
     def _longest_step(self, memory: Mapping[str, np.ndarray], span: float) -> float:
         return (

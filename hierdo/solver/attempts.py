@@ -18,8 +18,9 @@ from ..tensors.base import TensorFunction
 _SECOND_THREAD_FROM = 6_000
 """The stored numbers from which a step lasts long enough to pay for starting a thread."""
 
-_HELPERS_FROM = 12_000
-"""The size of the average branch core from which kernels cut their work into parts."""
+_HELPERS_FROM = 40_000
+"""The size of the average branch core from which sharing the kernels' work pays for moving it
+between the cores' caches."""
 
 
 @dataclass(frozen=True)
@@ -106,4 +107,6 @@ class Attempts:
                 return whole
         fine, distance = self.doubled(t, u, h, control, whole)
         # Richardson's factor holds only for short steps, so no more than a third is taken off.
-        return replace(fine, error=distance / min(2**self.propagator.order - 1, 3))
+        fine = replace(fine, error=distance / min(2**self.propagator.order - 1, 3))
+        with self._threads(fine.u):
+            return self.propagator._knowing_its_error(fine, control)

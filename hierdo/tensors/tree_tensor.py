@@ -57,7 +57,7 @@ class TreeTensor(TensorFunction):
     def _from_packed(
         space: Space, data: np.ndarray, shapes: np.ndarray, exponent: int = 0
     ) -> "TreeTensor":
-        data, shapes, shift = rounding.orthogonalise(space.tree._links, data, shapes)
+        data, shapes, shift = rounding.orthogonalise(space.tree._links, data, shapes, True)
         return TreeTensor(space, data, shapes, exponent + shift)
 
     @staticmethod
@@ -136,6 +136,9 @@ class TreeTensor(TensorFunction):
         return self._from_packed(self.space, *leaf_map(self._data, self._shapes), self._exponent)
 
     def _plus(self, other: "TreeTensor") -> "TreeTensor":
+        return self._from_packed(self.space, *self._packed_sum(other))
+
+    def _packed_sum(self, other: "TreeTensor") -> tuple[np.ndarray, np.ndarray, int]:
         exponent = max((u._exponent for u in (self, other) if u._root_norm != 0), default=0)
         dtype = np.result_type(self._data, other._data)
         packed = []
@@ -144,7 +147,7 @@ class TreeTensor(TensorFunction):
             data[: u._root.size] *= math.ldexp(1.0, min(u._exponent - exponent, 0))
             packed += [data, u._shapes]
         data, shapes = rounding.add(self.space.tree._links, *packed)
-        return self._from_packed(self.space, data, shapes, exponent)
+        return data, shapes, exponent
 
     def _times(self, other: "TreeTensor") -> "TreeTensor":
         is_leaf = self.space.tree._links[:, LEFT] < 0
@@ -186,7 +189,10 @@ class TreeTensor(TensorFunction):
 
     def _distance(self, other: "TreeTensor") -> float:
         """``|self - other| / |self|``."""
-        return self._relative_size(self._plus(other._with_root(-other._root, other._exponent)))
+        data, shapes, exponent = self._packed_sum(other._with_root(-other._root, other._exponent))
+        # The norm of the difference is that of its root, which is all that is computed.
+        root, shape, shift = rounding.orthogonalise(self.space.tree._links, data, shapes, False)
+        return self._relative_size(TreeTensor(self.space, root, shape, exponent + shift))
 
     def _edge_share(self, tol: float) -> float:
         """The error at each edge that keeps the whole under ``tol``; the root's two are one."""

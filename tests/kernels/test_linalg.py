@@ -20,7 +20,7 @@ def call_gemm(op_a, op_b, m, n, k, alpha, a, b, beta, out):
 
 @numba.njit
 def call_lq(x, rows, columns):
-    return lq(x, rows, columns)
+    return lq(x, rows, columns, True)
 
 
 def random(rng, shape, dtype):
