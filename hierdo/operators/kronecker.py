@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -71,6 +71,17 @@ class KroneckerSum:
         """How much faster than its slowest mode a variable's fastest grows, backwards in time."""
         parts = (values.real for values in self._eigenvalues.values())
         return max((min(part.max(), 0.0) - part.min() for part in parts if part.size), default=0.0)
+
+    def least_survival(self, time: float, modes: Sequence[np.ndarray]) -> float:
+        """How far some variable's ``(n, r)`` modes fall behind its slowest mode, as a factor."""
+        least = 1.0
+        for key, (matrix, z) in self._distinct.items():
+            slowest = (time * self._eigenvalues[key].real).max()
+            flow, exponent = _scaled_exponential(time * matrix - slowest * np.eye(len(matrix)))
+            for j in self._variables[key]:
+                size = np.linalg.norm(flow @ (modes[j] if z is None else z.T @ modes[j]))
+                least = min(least, math.ldexp(size, min(exponent, 100)))
+        return least
 
     @functools.cached_property
     def rates(self) -> tuple[float, float]:

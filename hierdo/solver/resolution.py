@@ -62,10 +62,9 @@ def _fibres(u: TreeTensor, anchors: np.ndarray) -> list[np.ndarray]:
 
 def _weighted_modes(u: TreeTensor) -> list[np.ndarray]:
     """Each variable's nodal modes ``(n, r)``, times their relative singular values."""
-    u, spectra, _ = u._cut(0.0, None)
-    cores = u._nodal_cores()
     return [
-        cores[i][:, :, 0].T * spectra[i, : len(cores[i])] for i in u.space.tree._leaf_of.tolist()
+        basis._unframe @ modes if basis.sobolev else modes / basis._scales[:, None]
+        for basis, modes in zip(u.space.bases, u._weighted_modes(), strict=True)
     ]
 
 

@@ -18,6 +18,7 @@ from ..propagators.base import Propagator, StepControl
 from ..propagators.choice import choose, stalls
 from ..tensors.base import TensorFunction
 from ..tensors.tree_tensor import TreeTensor
+from .amplification import backward_error, leftover_error
 from .attempts import Attempts
 from .control import Controller, Progress, logger
 from .mass import conserves_mass, is_density, restore_mass
@@ -307,21 +308,22 @@ class Stepper:
         state, options = self._state, self._options
         error = self.error_estimate if options.dt is None else state.rank_error + state.mass_error
         error = max(error, 1e-15 * math.sqrt(self._v.space.d * state.steps))
-        # Backwards, a diffusion lifts the rounding errors in its finest modes.
-        lifted = (
-            (self._t0 - self.t) * self._equation._kronecker.backward_growth
-            if self.t < self._t0
-            else 0.0
-        )
-        error = max(error, 1e-16 * math.exp(min(lifted, 37.0)))
-        if self._warned or options.tol is None or error <= 3 * options.tol:
+        if self._warned or options.tol is None:
+            return
+        elapsed = self.t - self._t0
+        lifted = backward_error(self._equation, elapsed)
+        left = leftover_error(self._equation, self._u0, self._v, elapsed, options.tol)
+        error = max(error, lifted, left)
+        if error <= 3 * options.tol:
             return
         self._warned = True
         highest = max([self._v.max_rank, *(rank for _, rank in self._history)])
-        if lifted > math.log(max(options.tol * 1e16, 100)):
+        if lifted > max(options.tol, 1e-14):
             cause = (
                 "the equation is ill-posed backwards in time. Use fewer points or a shorter span"
             )
+        elif left == error:
+            cause = "the solution has decayed to near the start's rounding errors. End it sooner"
         elif options.max_rank and highest >= options.max_rank:
             cause = f"max_rank={options.max_rank} is too low. Raise it, or loosen tol"
         elif options.tol < 1e-10:

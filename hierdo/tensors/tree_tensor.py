@@ -215,6 +215,12 @@ class TreeTensor(TensorFunction):
         result, spectra, _ = self._cut(0.0, None)
         return result, [row[:rank] for row, rank in zip(spectra, result._shapes[:, 0], strict=True)]
 
+    def _weighted_modes(self) -> list[np.ndarray]:
+        """Each variable's modes ``(n, r)`` in its frame, times their relative singular values."""
+        u, spectra, _ = self._cut(0.0, None)
+        cores, leaves = u._cores, self.space.tree._leaf_of.tolist()
+        return [cores[i][:, :, 0].T * spectra[i, : len(cores[i])] for i in leaves]
+
     def round(self, tol: float, max_rank: int | None = None) -> "TreeTensor":
         """Lower the ranks, at a relative error of ``tol`` at most.
 

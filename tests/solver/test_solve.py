@@ -183,6 +183,18 @@ def test_helper_threads_at_large_ranks_change_no_bit_and_end(weight, options, rn
     assert threading.active_count() <= count
 
 
+@pytest.mark.filterwarnings("ignore::hierdo.ResolutionWarning")
+@pytest.mark.parametrize("coupling", [0, 0.1])
+@pytest.mark.parametrize("d", [2, 30])
+def test_a_solution_that_decays_to_its_rounding_errors_is_warned_of(d, coupling):
+    space = hd.Space([hd.Fourier(15)] * d)
+    operator = hd.Laplacian() + coupling * M(1, np.cos) @ D(0)
+    u0 = hd.product(space, [lambda x: np.sin(5 * x + 1)] + [np.sin] * (d - 1))
+    assert hd.solve(operator, u0, (0, 0.4)).u[-1].log_norm() < u0.log_norm() - 9
+    with pytest.warns(hd.AccuracyWarning, match="rounding errors"):
+        hd.solve(operator, u0, (0, 2))
+
+
 class TestFailures:
     @pytest.mark.filterwarnings("ignore::hierdo.ResolutionWarning")
     def test_a_blow_up_names_its_time_and_keeps_the_outputs(self):
