@@ -84,7 +84,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels may call, which is much quicker to compile."""
+    """Compile a function that only kernels may call, which is much quicker. It is not cached."""
     return _compile(function, **_INNER)
 
 

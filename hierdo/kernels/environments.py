@@ -116,10 +116,8 @@ def combine(
         sums, size = new_core(values, count, kets, bras), kets * bras
         given, flat = first.ravel(), sums.ravel()
         for e in range(values.size):
-            slot, a = (
-                slots[entries[e, leg], entries[e, (leg + 2) % 3]] - 1,
-                entries[e, (leg + 1) % 3],
-            )
+            slot = slots[entries[e, leg], entries[e, (leg + 2) % 3]] - 1
+            a = entries[e, (leg + 1) % 3]
             pairs[slot, 2] = slot
             axpy(values[e], given[a * size : (a + 1) * size], flat[slot * size :])
     return pairs[:count], examine(sums), examine(second), width
@@ -153,7 +151,7 @@ def _act(
     flat, bands, kets, bras = matrices
     matrix, band, beta = flat[index * kets * bras :], bands[index], 1.0 if adds else 0.0
     if band < 0 or kets * bras == 1:
-        scale = matrix[0] * (band != _UNIT) + (band == _UNIT)
+        scale = 1.0 if band == _UNIT else matrix[0]
         if not adds:
             for i in range(before * bras * after):
                 out[i] = scale * x[i]
@@ -245,10 +243,8 @@ def project(applied: Array, bra: Array) -> Array:
     """The message between the modes of ``bra`` and those that `spread` was applied to."""
     width, rank, size = applied.shape
     count = bra.shape[0]
-    modes, out = (
-        swap(conjugate(bra.ravel()), 1, count, size, 1),
-        np.empty(width * rank * count, bra.dtype),
-    )
+    modes = swap(conjugate(bra.ravel()), 1, count, size, 1)
+    out = np.empty(width * rank * count, bra.dtype)
     gemm(PLAIN, PLAIN, width * rank, count, size, 1.0, applied.ravel(), modes, 0.0, out)
     return as_core(out, width, rank, count)
 
@@ -267,19 +263,8 @@ def close(incoming: Array, applied: Array, out: Array) -> None:
     around the node.
     """
     width, rank, size = applied.shape
-    rows = incoming.shape[2]
-    gemm(
-        TRANSPOSED,
-        PLAIN,
-        rows,
-        size,
-        width * rank,
-        1.0,
-        incoming.ravel(),
-        applied.ravel(),
-        0.0,
-        out,
-    )
+    rows, matrices = incoming.shape[2], incoming.ravel()
+    gemm(TRANSPOSED, PLAIN, rows, size, width * rank, 1.0, matrices, applied.ravel(), 0.0, out)
 
 
 @kernel

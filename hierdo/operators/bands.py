@@ -57,6 +57,18 @@ class Band:
         """Each matrix's entry from a mode to itself."""
         return self._first(mode + 1)[mode, :, mode]
 
+    def spill(self, weights: np.ndarray, mode: int) -> float:
+        """What a sum of the matrices sends from a mode to others, over what it leaves there."""
+        sizes = np.abs(weights @ self._first(mode + 1)[mode])
+        return float(np.linalg.norm(np.delete(sizes, mode)) / max(sizes[mode], 1e-150))
+
+    def least_decay(self, weights: np.ndarray, count: int) -> float:
+        """The slowest decay on the first modes under a sum of the matrices; zero if under one."""
+        if -(weights @ self.diagonal(0)).real < 1:
+            return 0.0
+        matrix = weights @ self._first(count)[:, :, :count]
+        return -np.linalg.eigvalsh(matrix + matrix.conj().T)[-1] / 2
+
     def inflow(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """How fast each mode is fed by smoother ones, which hold the rows of ``values``."""
         columns = self._first(len(values)).astype(values.dtype, copy=False)

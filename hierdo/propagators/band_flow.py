@@ -26,7 +26,7 @@ _WORK_A_STEP, _WORK_A_CYCLE = 2e9, 1e7
 """What a step should take, so that callbacks and checkpoints go on; and the cost of the Python
 around one Krylov space."""
 _OVERRUN = 3
-"""How far past its limit the work may grow within a step, as giving up loses what was done."""
+"""How far past its limit the work may grow for a while, as giving up loses what the step has done."""
 
 
 def work(shape: Sequence[float]) -> float:
@@ -105,12 +105,15 @@ class BandFlow:
         ):
             count, other_count = values.shape
             errors = abs(h) * band.inflow(values, np.abs(weights) @ other.norms(other_count))
-            # What leaks into modes that diffusion damps does not add up. The rate is a mean over
-            # the domain, so the solution's own last modes must then be small as well.
-            decay = -h * (band.diagonal(count - 1) @ weights @ other.diagonal(0)).real
+            # What leaks into modes that diffusion damps does not add up. That rate is a mean over
+            # this variable, so the band's last modes must be small too; and past a gap in the
+            # spectrum it is trusted only as far as it is the same everywhere.
+            decay = other.least_decay(h * band.diagonal(count - 1) @ weights, other_count)
             damping, resolved = _TRUSTED_DAMPING * decay - abs(h * trend), 0
             if damping > 1:
-                errors /= damping
+                evenness = 1 - 2 * band.spill(weights @ other.diagonal(0), count - 1)
+                errors[: count + _LEAST_MARGIN] /= damping
+                errors[count + _LEAST_MARGIN :] /= max(evenness * damping, 1.0)
                 resolved = min(rank_for(np.linalg.norm(values, axis=1), tol) + 2, len(band.modes))
             needed.append(max(rank_for(errors, tol), resolved))
             leak = math.hypot(leak, np.linalg.norm(errors[count:]))
@@ -127,7 +130,7 @@ class BandFlow:
         while remaining:
             counts = np.clip(needed + margins, core.shape, [len(band.modes) for band in bands])
             self.counts = counts.tolist()
-            if not self.is_affordable(_OVERRUN):
+            if not self.is_affordable(_OVERRUN if self._spent < _WORK_A_STEP else 1.0):
                 return False
             new = np.zeros(counts, dtype)
             new[: len(core), : core.shape[1]] = core

@@ -112,9 +112,9 @@ def _band_flow(
     """A step on whole bands, if it promises to cost less than tours would."""
     if u.space.d != 2 or u._root_norm == 0:
         return None
-    rank = u.max_rank + _FIRST_ROOM
+    rank = u.max_rank + (_SPARE_MODES if memory else _FIRST_ROOM)
     most_work = _TOURS_A_BAND * sum(work((rank, n)) for n in (rank, *u.space.shape))
-    if "too_wide" in memory and work(memory["too_wide"].tolist()) > most_work:
+    if "bands" in memory and work(memory["bands"].tolist()) > most_work:
         return None
     flow = BandFlow(equation._on_bands, u, tol, most_work, memory.get("pace"))
     return flow if flow.is_affordable() else None
@@ -157,10 +157,15 @@ class ProjectorSplitting(TreePropagator):
         remainder(t)
         share, memory = 1 / len(stages), {}
         flow = _band_flow(equation, v, tol, control.memory) if control.adaptive else None
-        if flow and all(flow.advance(weights, share * h, share) for weights in stages):
+        is_done = flow and all(flow.advance(weights, share * h, share) for weights in stages)
+        if flow:
+            memory["bands"] = np.array(flow.counts)
+        elif "bands" in control.memory:
+            memory["bands"] = _FORGETTING * control.memory["bands"]
+        if flow and is_done:
             v = flow.result(_cut(v, tol), control.max_rank)
             truncation += flow.error
-            memory = {"longest": np.array(flow.next_length(h)), "pace": np.asarray(flow.pace)}
+            memory |= {"longest": np.array(flow.next_length(h)), "pace": np.asarray(flow.pace)}
             if _is_constant(equation):
                 return Step(v, 0.0, truncation, memory)
         else:
@@ -169,10 +174,6 @@ class ProjectorSplitting(TreePropagator):
                 v, error, room = _linear_step(operator, v, share * h, share * tol, control, room)
                 truncation += error
             memory["room"] = room
-            if flow or "too_wide" in control.memory:
-                memory["too_wide"] = (
-                    np.array(flow.counts) if flow else _FORGETTING * control.memory["too_wide"]
-                )
         remainder(t + h / 2)
         return Step(v, truncation=truncation, memory=memory)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 
 import hierdo as hd
 
@@ -91,6 +92,22 @@ def test_a_coefficient_may_feed_modes_far_outside_the_bands(wavenumber):
     u = hd.solve(M(0, wave) @ M(1, wave), hd.product(space, [1, 1]), (0, 1), tol=1e-8).u[-1]
     values = wave(space.bases[0].nodes)
     assert error(u, np.exp(np.outer(values, values))) < 1e-8
+
+
+@pytest.mark.parametrize("across", [True, False], ids=["in y", "in x"])
+def test_a_leak_counts_in_full_where_the_diffusion_vanishes(across):
+    space = hd.Space([hd.Fourier(256), hd.Fourier(16)])
+    x, y = (basis.nodes for basis in space.bases)
+    a = np.ones(256) if across else np.maximum(np.cos(20 * x), 0) ** 2
+    b = np.maximum(np.cos(y), 0) ** 2 if across else 1 + np.cos(y) / 2
+    operator = M(0, a) @ M(1, b) @ D(0, 2) + M(0, 0.3 * np.cos(40 * x))
+    u0 = hd.product(space, [1, np.exp(-2 * np.cos(y))])
+    diffusion, growth = a[:, None] * space.bases[0].derivative(2), np.diag(0.3 * np.cos(40 * x))
+    lines = [scipy.linalg.expm(k * diffusion + growth).sum(axis=1) for k in b]
+    assert (
+        error(hd.solve(operator, u0, (0, 1), tol=1e-4).u[-1], np.transpose(lines) * u0.full())
+        < 1e-4
+    )
 
 
 def test_a_wave_that_narrows_and_widens_again_comes_back():
