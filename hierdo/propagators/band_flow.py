@@ -26,7 +26,7 @@ _WORK_A_STEP, _WORK_A_CYCLE = 2e9, 1e7
 """What a step should take, so that callbacks and checkpoints go on; and the cost of the Python
 around one Krylov space."""
 _OVERRUN = 3
-"""How far past its limit the work may grow for a while, as giving up loses what the step has done."""
+"""How far past its limit the work may grow for a while, as giving up loses the step so far."""
 
 
 def work(shape: Sequence[float]) -> float:
