@@ -31,7 +31,7 @@ class _BlasThreads:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._requests: list[int] = []
+        self._holders = 0
         self._original: list[int] = []
 
     @functools.cached_property
@@ -41,11 +41,11 @@ class _BlasThreads:
         return ThreadpoolController().select(user_api="blas").lib_controllers
 
     def _users_setting(self) -> list[int]:
-        return self._original if self._requests else [lib.num_threads for lib in self._libraries]
+        return self._original if self._holders else [lib.num_threads for lib in self._libraries]
 
     def _apply(self) -> None:
         for library, original in zip(self._libraries, self._original, strict=True):
-            library.set_num_threads(min(self._requests, default=original))
+            library.set_num_threads(1 if self._holders else original)
 
     def allowed(self) -> int:
         """How many threads the user's own settings give BLAS."""
@@ -53,17 +53,17 @@ class _BlasThreads:
             return min(self._users_setting(), default=1)
 
     @contextlib.contextmanager
-    def limited_to(self, count: int) -> Iterator[None]:
-        """Run a block with ``count`` BLAS threads, or fewer if another run asks for fewer."""
+    def held_to_one(self) -> Iterator[None]:
+        """Run a block with one BLAS thread."""
         with self._lock:
             self._original = self._users_setting()
-            self._requests.append(count)
+            self._holders += 1
             self._apply()
         try:
             yield
         finally:
             with self._lock:
-                self._requests.remove(count)
+                self._holders -= 1
                 self._apply()
 
 

@@ -45,7 +45,7 @@ class Attempts:
             np.ones(1, np.int64),
         )
         try:
-            with blas_threads.limited_to(1):
+            with blas_threads.held_to_one():
                 pending: Future[Step] = pool.submit(aside) if aside else Future()
                 like = np.empty(0, u._data.dtype)  # type: ignore[attr-defined]
                 count = self.threads - 1 if is_large else 0

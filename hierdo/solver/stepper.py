@@ -111,7 +111,7 @@ class Stepper:
         self._history: list[tuple[float, int]] = []
         self._held_bytes = 0
         self._warned = False
-        with blas_threads.limited_to(1):
+        with blas_threads.held_to_one():
             self._equation = equation = Equation(G, u0.space, self._accuracy, boundary)
             self._methods = (
                 [propagator] if propagator else choose(equation, u0, self._t0, self._span(None))
@@ -300,7 +300,7 @@ class Stepper:
 
     def _check_resolution(self, span: float | None = None) -> None:
         if self._monitor is not None:
-            with blas_threads.limited_to(1):
+            with blas_threads.held_to_one():
                 self._monitor.check(self.t, self.u.to_tensor(), span or self.t - self._t0)
 
     def _check_accuracy(self) -> None:

@@ -194,7 +194,7 @@ def _from_function(
         oracle.budget = size // 2 if small else oracle.budget
         try:
             # A sweep is many small products, which more threads only slow down.
-            with blas_threads.limited_to(1):
+            with blas_threads.held_to_one():
                 outcome = _explore(oracle, hints, tol, max_rank, generator)
             if outcome.reason is None or not small:
                 return outcome
