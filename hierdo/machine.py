@@ -30,8 +30,8 @@ class _BlasThreads:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
+        self._lock = threading.RLock()
+        self._holders: set[object] = set()
         self._original: list[int] = []
 
     @functools.cached_property
@@ -43,9 +43,19 @@ class _BlasThreads:
     def _users_setting(self) -> list[int]:
         return self._original if self._holders else [lib.num_threads for lib in self._libraries]
 
-    def _apply(self) -> None:
-        for library, original in zip(self._libraries, self._original, strict=True):
-            library.set_num_threads(1 if self._holders else original)
+    def _hold(self, holder: object) -> None:
+        with self._lock:
+            self._original = self._users_setting()
+            self._holders.add(holder)
+            for library in self._libraries:
+                library.set_num_threads(1)
+
+    def _release(self, holder: object) -> None:
+        with self._lock:
+            if self._holders == {holder}:
+                for library, original in zip(self._libraries, self._original, strict=True):
+                    library.set_num_threads(original)
+            self._holders.discard(holder)
 
     def allowed(self) -> int:
         """How many threads the user's own settings give BLAS."""
@@ -55,16 +65,14 @@ class _BlasThreads:
     @contextlib.contextmanager
     def held_to_one(self) -> Iterator[None]:
         """Run a block with one BLAS thread."""
-        with self._lock:
-            self._original = self._users_setting()
-            self._holders += 1
-            self._apply()
+        holder = object()
         try:
+            self._hold(holder)
             yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                self._apply()
+            self._release(holder)
+        except BaseException:  # Unlike `finally`, this also covers Ctrl-C within the release.
+            self._release(holder)
+            raise
 
 
 blas_threads = _BlasThreads()

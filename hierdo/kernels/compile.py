@@ -1,4 +1,4 @@
-"""How kernels are compiled, and the two things they need that numba does not offer."""
+"""How kernels are compiled, and what they need that numba does not offer."""
 
 import contextlib
 import copy
@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
-from numba.core import cgutils, codegen, compiler, event, types
+from numba.core import cgutils, codegen, compiler, event, pythonapi, types
 from numba.extending import get_cython_function_address, intrinsic
 
 # Sums may be reordered, so that loops vectorise. No flag here assumes away NaN or inf.
@@ -62,6 +63,33 @@ if numba.version_info.short <= (0, 68):
     _INNER["pipeline_class"] = _SourceCompiler
 
 
+class _Boxing(pythonapi.PythonAPI):
+    """Hands a kernel's arrays to Python without running any Python code.
+
+    numba unpickles the class of each array that it returns. A pending signal's handler would run
+    there, where nothing checks for its exception: Ctrl-C would end in a SystemError or a crash.
+    """
+
+    def serialize_object(self, obj: Any) -> Any:
+        return obj if obj is np.ndarray else super().serialize_object(obj)
+
+    def unserialize(self, structptr: Any) -> Any:
+        if structptr is np.ndarray:
+            return self.context.get_c_value(self.builder, self.pyobj.pointee, "hierdo_ndarray")
+        return super().unserialize(structptr)
+
+
+binding.add_symbol("hierdo_ndarray", id(np.ndarray))
+
+
+class _KernelCompiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        state: Any = self.state
+        context = state.targetctx = copy.copy(state.targetctx)
+        context.get_python_api = functools.partial(_Boxing, context)
+        return super().define_pipelines()
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options = _OPTIONS | {"no_cfunc_wrapper": True, "_nrt": True} | options
     dispatcher: Any = numba.njit(**options)(function)
@@ -75,7 +103,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, for Python or for other kernels to call."""
-    dispatcher = _compile(function)
+    dispatcher = _compile(function, pipeline_class=_KernelCompiler)
     with contextlib.suppress(RuntimeError, AttributeError):  # No directory can hold a cache.
         dispatcher.enable_caching()
         # numba watches only a kernel's own file, but its cached code holds the functions it calls.

@@ -63,16 +63,7 @@ class Attempts:
             return self._checked(t, u, h, control)
 
     def _checked(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
-        try:
-            result = self.propagator.step(self.equation, t, u, h, control)
-        except SystemError as error:
-            # numba wraps what a signal handler raises, such as Ctrl-C, as a kernel returns.
-            cause: BaseException | None = error
-            while isinstance(cause, SystemError):
-                cause = cause.__cause__
-            if cause is not None:
-                raise cause from None
-            raise
+        result = self.propagator.step(self.equation, t, u, h, control)
         step = result if isinstance(result, Step) else Step(result)
         who = f"{type(self.propagator).__name__}.step"
         if not isinstance(step.u, TensorFunction):

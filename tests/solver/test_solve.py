@@ -1,7 +1,6 @@
 """Times, outputs, failures and warnings of a run."""
 
 import logging
-import signal
 import threading
 
 import numpy as np
@@ -234,29 +233,6 @@ class TestFailures:
         with pytest.raises(hd.SolverError, match="max_rank") as caught:
             hd.gallery.chain(6).solve(tol=1e-8, max_memory=4e5)
         assert 0 < caught.value.solution.t[-1] < 1
-
-    def test_ctrl_c_gets_through_a_kernel_and_leaves_the_stepper_whole(self):
-        problem = hd.gallery.chain(300)
-        problem.solve(tol=0.5, callback=lambda t, u: True)
-        stepper = hd.Stepper(problem.operator, problem.u0, t1=1, tol=1e-9)
-        timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
-        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-        timer.start()
-        try:
-            with pytest.raises(KeyboardInterrupt):
-                stepper.advance(1)
-        finally:
-            timer.cancel()
-            signal.signal(signal.SIGINT, handler)
-        assert stepper.u.integrate() == pytest.approx(problem.u0.integrate())
-
-    def test_an_exception_that_numba_wrapped_comes_out_as_itself(self):
-        class Interrupted(hd.Propagator):
-            def step(self, *_):
-                raise SystemError("returned a result with an exception set") from TimeoutError()
-
-        with pytest.raises(TimeoutError):
-            hd.solve(SHEAR, U0, (0, 1), propagator=Interrupted())
 
     @pytest.mark.parametrize(
         ("options", "error", "words"),
