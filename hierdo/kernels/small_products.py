@@ -38,7 +38,7 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     )
     lanes, index = max(LANES, 1), ir.IntType(64)
     vector, flags = ir.VectorType(ir.DoubleType(), lanes), ir.VectorType(ir.IntType(1), lanes)
-    zeros, alignment = vector([0.0] * lanes), ir.IntType(32)(8)
+    zeros, whole, alignment = vector([0.0] * lanes), flags([1] * lanes), ir.IntType(32)(8)
     masked = [vector.as_pointer(), alignment.type, flags]
     load, store = (
         cgutils.get_or_insert_function(
@@ -73,9 +73,14 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     offsets = ir.VectorType(index, lanes)(list(range(lanes)))
 
     def tiles(b: Any, out: Any, top: Any, column: Any, vectors: int) -> None:
-        """The panel of rows from ``top``, in the ``vectors * lanes`` columns from ``column``."""
-        columns = [builder.add(column, index(v * lanes)) for v in range(vectors)]
-        masks = [builder.icmp_signed("<", offsets, splat(builder.sub(right, c))) for c in columns]
+        """The panel of rows from ``top``, in the ``vectors * lanes`` columns from ``column``.
+
+        A mask takes a register, and a masked store is slow on some processors. So a second vector
+        overlaps the first where the columns run out, and only a lone one is ever cut short.
+        """
+        second = least(builder.add(column, index(lanes)), builder.sub(right, index(lanes)))
+        columns, count = [column, second][:vectors], builder.sub(right, column)
+        mask = builder.icmp_signed("<", offsets, splat(count)) if vectors == 1 else whole
         begin = most(builder.sub(column, column_band), index(0))
         end = least(builder.add(builder.add(column, index(vectors * lanes)), column_band), k)
         height = _ROWS[vectors]
@@ -92,7 +97,7 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
             with cgutils.for_range(builder, high, start=low) as loop:
                 rights = [
                     builder.call(load, [address(b, loop.index, c), alignment, mask, zeros])
-                    for c, mask in zip(columns, masks, strict=True)
+                    for c in columns
                 ]
                 offset = builder.mul(loop.index, inner_step)
                 for start, totals in zip(starts, sums, strict=True):
@@ -100,31 +105,38 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
                     for loaded, total in zip(rights, totals, strict=True):
                         builder.store(multiply_add(factor, loaded, builder.load(total)), total)
             places = [
-                (address(out, row, c), mask, total)
+                (address(out, row, c), total)
                 for row, totals in zip(rows, sums, strict=True)
-                for c, mask, total in zip(columns, masks, totals, strict=True)
+                for c, total in zip(columns, totals, strict=True)
             ]
-            for _, _, total in places:
+            for _, total in places:
                 builder.store(builder.fmul(splat(alpha), builder.load(total)), total)
-            # All loads come first: one that overlaps an earlier masked store would wait for it.
+            # All loads come first, as places may overlap.
             with builder.if_then(builder.fcmp_ordered("!=", beta, ir.DoubleType()(0.0))):
-                for target, mask, total in places:
+                for target, total in places:
                     old = builder.call(load, [target, alignment, mask, zeros])
                     builder.store(multiply_add(splat(beta), old, builder.load(total)), total)
-            for target, mask, total in places:
-                builder.call(store, [builder.load(total), target, alignment, mask])
+            with builder.if_else(builder.icmp_signed(">=", count, index(lanes))) as branches:
+                for branch, stored in zip(branches, (whole, mask), strict=True):
+                    with branch:
+                        for target, total in places:
+                            builder.call(store, [builder.load(total), target, alignment, stored])
 
-    # Tiles two vectors wide halve the loads. One vector serves a narrow band and the last columns.
-    pairs = builder.sdiv(builder.add(builder.sub(right, left), index(lanes - 1)), index(2 * lanes))
-    middle = builder.add(left, builder.mul(pairs, index(2 * lanes)))
-    middle = builder.select(builder.icmp_signed("<", column_band, index(lanes)), left, middle)
+    # Tiles two vectors wide halve the loads. One vector serves a narrow band and an odd start.
+    spanned = builder.sdiv(builder.add(builder.sub(right, left), index(lanes - 1)), index(lanes))
+    is_narrow = builder.icmp_signed("<", column_band, index(lanes))
+    lone = builder.select(
+        is_narrow, builder.sub(spanned, index(2)), builder.and_(spanned, index(1))
+    )
+    lone = builder.select(builder.icmp_signed("<", spanned, index(2)), spanned, lone)
+    middle = builder.add(left, builder.mul(lone, index(lanes)))
     with (
         cgutils.for_range_slice(builder, first_matrix, last_matrix, index(1)) as (i, _),
         cgutils.for_range_slice(builder, top_row, bottom_row, index(_PANEL)) as (top, _),
     ):
         source = builder.gep(b, [builder.mul(i, builder.mul(k, n))])
         target = builder.gep(out, [builder.mul(i, out_step)])
-        for start, stop, vectors in ((left, middle, 2), (middle, right, 1)):
+        for start, stop, vectors in ((left, middle, 1), (middle, right, 2)):
             step = index(vectors * lanes)
             with cgutils.for_range_slice(builder, start, stop, step) as (column, _):
                 tiles(source, target, top, column, vectors)
