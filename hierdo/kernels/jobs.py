@@ -22,7 +22,9 @@ BLOCK = 12
 LAPACK_WORK = 33
 """The work space that `factor` takes for each row."""
 
-_THIN = 128
+_THIN, _SMALL, _CACHED = 40, 128, 2**16
+"""BLAS copies its operands first. That pays once every side of a product is longer than the first
+of these, and than the second if ``b`` has few enough entries to stay in the cache."""
 _LEAST_PART, _MOST_PARTS = 2**18, 4
 
 _gemm = fortran("blas", "dgemm", "zgemm", "cciiixaiaixai")
@@ -40,7 +42,10 @@ def _block(
     first, last, top, bottom, left, right = window
     row_step, inner_step = (lda, 1) if op_a == PLAIN else (1, lda)
     if LANES and out.itemsize == 8 and op_b == PLAIN:
-        if min(m, n, k, row_band, column_band) <= _THIN:
+        is_dense = min(row_band, column_band) >= k
+        if min(m, n, k, row_band, column_band) <= (
+            _THIN if is_dense and k * n > _CACHED else _SMALL
+        ):
             steps, bands = (n, k, row_step, inner_step, m * n), (row_band, column_band)
             small_product(window, steps, bands, alpha, a, b, beta, out)
             return
