@@ -1,9 +1,11 @@
 """One variable's matrices between its smoothest modes, and what they send to rougher ones."""
 
+import math
+
 import numpy as np
 
 from .compile import kernel
-from .linalg import PLAIN, TRANSPOSED, Array, axpy, gemm, norm, swap
+from .linalg import PLAIN, TRANSPOSED, Array, axpy, gemm, gemv, norm, swap
 
 
 @kernel
@@ -17,16 +19,24 @@ def transform_columns(stack: Array, modes: Array, first: int, noise: Array, out:
     n = modes.shape[1]
     kets = swap(modes[first : first + count].ravel(), 1, count, n, 1)
     applied, block = np.empty(n * count, out.dtype), np.empty(size * count, out.dtype)
-    reach = 0
+    generic, mixed = np.empty(count, out.dtype), np.empty(n, out.dtype)
+    flat, reach = modes.ravel(), 0
     for k in range(count):
-        out[k, 0, first + k] = 1.0
+        out[k, 0, first + k], generic[k] = 1.0, 1.0 + 0.5 * math.sin((k + 1) ** 2)
     for c in range(1, channels):
         gemm(TRANSPOSED, PLAIN, n, count, n, 1.0, stack[c].ravel(), kets, 0.0, applied)
-        gemm(PLAIN, PLAIN, size, count, n, 1.0, modes.ravel(), applied, 0.0, block)
+        # Smooth coefficients fill few rows, and one generic sum of the columns shows which.
+        gemv(TRANSPOSED, count, n, 1.0, applied, count, generic, 1, 0.0, mixed, 1)
+        gemv(TRANSPOSED, n, size, 1.0, flat, n, mixed, 1, 0.0, block, 1)
+        top, bottom = first, first + count
         for i in range(size):
+            if not abs(block[i]) <= noise[c]:
+                top, bottom = min(top, i), max(bottom, i + 1)
+        gemm(PLAIN, PLAIN, bottom - top, count, n, 1.0, flat[top * n :], applied, 0.0, block)
+        for i in range(top, bottom):
             for k in range(count):
-                if not abs(block[i * count + k]) <= noise[c]:
-                    out[k, c, i] = block[i * count + k]
+                if not abs(block[(i - top) * count + k]) <= noise[c]:
+                    out[k, c, i] = block[(i - top) * count + k]
                     reach = max(reach, i - first - k)
     return reach
 

@@ -218,7 +218,7 @@ def apply_local(local: Local, incoming: Matrices, x: Array, work: Array, out: Ar
     for p in range(width):
         if incoming[1][p] == _UNIT:
             _spread_first(local, p, x, rank, work, adds, out)
-        elif p == IDENTITY and _is_identity(local):
+        elif _is_identity(local, p):
             _act(incoming, p, 1, size, x, adds, out)
         else:
             _spread_first(local, p, x, rank, work, False, applied)
@@ -227,12 +227,12 @@ def apply_local(local: Local, incoming: Matrices, x: Array, work: Array, out: Ar
 
 
 @borrowing
-def _is_identity(local: Local) -> bool:
-    """Whether channel 0 leaves a core as it is, as it does on the way to the root."""
+def _is_identity(local: Local, p: int) -> bool:
+    """Whether channel ``p`` leaves a core as it is, as channel 0 does on the way to the root."""
     pairs, sums, second, _ = local
     count, is_unit = 0, True
     for slot in range(pairs.shape[0]):
-        if pairs[slot, 0] == IDENTITY:
+        if pairs[slot, 0] == p:
             count += 1
             is_unit &= sums[1][pairs[slot, 2]] == _UNIT and second[1][pairs[slot, 1]] == _UNIT
     return is_unit and count == 1

@@ -160,6 +160,12 @@ class BandFlow:
         """The solution, less a tail of relative norm ``cut`` that is added to `error`."""
         u, bands, core = self._u, self._operator.bands, self._core
         shift, fraction = divmod(self._logarithm / math.log(2) + math.log2(u._root_norm), 1)
+        # The margins hold next to nothing, and would double the cost of the SVD.
+        for _ in bands:
+            sizes = np.linalg.norm(core, axis=1)
+            count = rank_for(sizes, _TAIL * cut)
+            self.error += float(np.linalg.norm(sizes[count:]))
+            core = core[:count].T
         is_wide = len(core) <= core.shape[1]
         core = core if is_wide else core.T
         narrow, spectrum = left_singular(core)
