@@ -240,6 +240,41 @@ def fronts() -> Case:
     return Case(operator, u0, 4.0, 1e-5, _on_full_grid(bases, slope, start))
 
 
+def porous() -> Case:
+    """A diffusion that is proportional to the solution, and so stiff and nonlinear."""
+    bases = [hd.Fourier(64)] * 3
+
+    def slope(t: float, u: np.ndarray, x: Any, derivative: Any) -> np.ndarray:
+        return sum(derivative(j, u * u, 2) for j in range(3))
+
+    def start(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return 1 + 0.3 * np.sin(x) * np.cos(y) + 0.2 * np.cos(z)
+
+    error = _on_full_grid([hd.Fourier(21)] * 3, slope, start)
+    u0 = hd.approximate(start, hd.Space(bases))
+    return Case(hd.Laplacian() @ hd.Product(1, 1), u0, 1.0, 1e-4, error)
+
+
+def fast_reaction(rate: float = 1000.0) -> Case:
+    """Diffusion, with a reaction that holds the solution near the root of a pulsing source."""
+    bases = [hd.Fourier(20)] * 3
+
+    def pulse(t: float) -> float:
+        return 1 + 0.5 * math.sin(3 * t)
+
+    def factor(x: np.ndarray) -> np.ndarray:
+        return 1 + 0.3 * np.cos(x)
+
+    def slope(t: float, u: np.ndarray, x: Any, derivative: Any) -> np.ndarray:
+        made = pulse(t) * math.prod(map(factor, x)) - u * u
+        return sum(derivative(j, u, 2) for j in range(3)) / 2 + rate * made
+
+    source = hd.product(hd.Space(bases), [factor] * 3)
+    made = hd.Coefficient(pulse) * hd.Source(source) - hd.Product(1, 1)
+    error = _on_full_grid(bases, slope, lambda *x: math.prod(map(factor, x)))
+    return Case(hd.Laplacian() / 2 + rate * made, source, 2.0, 1e-4, error)
+
+
 SUITE: dict[str, Callable[[], Case]] = {
     "rotors(10)": partial(from_gallery, "rotors(10)", 1e-4),
     "chain(20), tight": partial(from_gallery, "chain(20)", 1e-8, n=56, domain=(-7, 7)),
@@ -265,6 +300,8 @@ OTHERS: dict[str, Callable[[], Case]] = {
     "stiff, cubic": partial(stiff, 96, 1.0),
     "moving walls, 3-D": partial(moving_walls, (8, 8, 8), 1e-4),
     "fronts": fronts,
+    "porous": porous,
+    "fast reaction": fast_reaction,
     "hamilton-jacobi(20)": partial(from_gallery, "hamilton-jacobi(20)", 1e-6),
 }
 """Equations of the same kinds, which show whether the gains carry over."""

@@ -1,4 +1,4 @@
-"""How time and memory grow with the number of variables, the rank and the grid."""
+"""How time and memory grow with the variables, the rank, the grid, the span and the tolerance."""
 
 import math
 import sys
@@ -11,6 +11,7 @@ import scipy.linalg
 import hierdo as hd
 
 from .command import run_parts
+from .everyday_cases import stiff
 from .measure import (
     Report,
     Run,
@@ -88,6 +89,23 @@ def ten_thousand(report: Report, repeats: int) -> None:
     report.at_most("chain(10000): peak GB of the process", resident_peak() / 1e9, 2)
 
 
+def stiffness(report: Report, repeats: int) -> None:
+    """Neither a fine grid nor a long rest may cost much."""
+    coarse, fine = (stiff(n).solve().stats.steps for n in (32, 256))
+    report.at_most("The stiff case, 256 points over 32: steps", fine / coarse, 2)
+    build = partial(hd.gallery.chain, 20)
+    setups = {t: fresh(build, t_span=(0, t), tol=1e-4, progress=False) for t in (10, 100)}
+    report.at_most("chain(20) to t = 100 over t = 10: time", _growth(setups, repeats), 2)
+
+
+def tolerance(report: Report, repeats: int) -> None:
+    problem = hd.gallery.chain(20, n=56, domain=(-7, 7))
+    setups = {tol: ready(problem.solve, tol=tol, progress=False) for tol in (1e-6, 1e-8, 1e-10)}
+    for tol, timing in in_turns(setups, repeats).items():
+        report.note(f"chain(20) on 56 points at tol={tol:g}: seconds", timing.seconds)
+        report.at_most("Its error over tol", problem.error(timing.result) / tol, 10)
+
+
 def binding(report: Report, repeats: int) -> None:
     def bind(d: int) -> hd.Equation:
         x = [0, *map(hd.Coordinate, range(d)), 0]
@@ -126,5 +144,5 @@ def product(report: Report, repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = (thousand, ten_thousand, variables, binding, rank, grid, product)
+    parts = (thousand, ten_thousand, stiffness, tolerance, variables, binding, rank, grid, product)
     sys.exit(run_parts("scaling", __doc__, {part.__name__: part for part in parts}))

@@ -28,9 +28,10 @@ def chain(
     density stays Gaussian. The error is measured at draws from it, moved to the grid.
     """
     space = hd.Space([hd.Fourier(n, domain)] * size(d), tree)
-    matrix, j = np.eye(d), np.arange(d - 1)  # One array alone: at d = 10,000 it spans 800 MB.
-    matrix[j, j + 1], matrix[j + 1, j] = -0.3, 0.1
-    return _gaussian(f"chain({d})", matrix, space)
+    rows = [
+        {j: a for j, a in ((i - 1, 0.1), (i, 1.0), (i + 1, -0.3)) if 0 <= j < d} for i in range(d)
+    ]
+    return _gaussian(f"chain({d})", rows, space)
 
 
 def ornstein_uhlenbeck(
@@ -47,13 +48,13 @@ def ornstein_uhlenbeck(
     space = hd.Space([hd.Fourier(n, domain)] * size(d), tree)
     matrix = 0.5 * np.sin(np.outer(np.arange(d) + 1, np.arange(d) + 2)) / math.sqrt(d)
     np.fill_diagonal(matrix, 1)
-    return _gaussian(f"ornstein-uhlenbeck({d})", matrix, space)
+    return _gaussian(f"ornstein-uhlenbeck({d})", [dict(enumerate(row)) for row in matrix], space)
 
 
-def _gaussian(name: str, matrix: np.ndarray, space: hd.Space) -> Problem:
-    drift = [sum(-row[j] * hd.Coordinate(int(j)) for j in np.flatnonzero(row)) for row in matrix]
+def _gaussian(name: str, rows: list[dict[int, float]], space: hd.Space) -> Problem:
+    drift = [sum(-a * hd.Coordinate(j) for j, a in row.items()) for row in rows]
     start = _normal(space.bases[0].nodes, _MEAN, _VARIANCE)
-    law = _GaussianLaw(matrix)
+    law = _GaussianLaw(rows)
     return Problem(
         name,
         hd.FokkerPlanck(drift, diffusion=0.5),
@@ -69,17 +70,20 @@ def _normal(x: np.ndarray, mean: float = 0.0, variance: float = 1.0) -> np.ndarr
 
 
 class _GaussianLaw:
-    """The law of ``dX = -A X dt + dW`` from independent normals."""
+    """The law of ``dX = -A X dt + dW`` from independent normals, given the entries of ``A``."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix = matrix
+    def __init__(self, rows: list[dict[int, float]]) -> None:
+        self.rows = rows
         self.latest: tuple[float, np.ndarray, np.ndarray] | None = None
 
     def moments(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance: ``m' = -A m`` and ``C' = -A C - C A^T + I``."""
         latest = self.latest
         if latest is None or latest[0] != t:
-            flow, gathered = _flow_and_noise(self.matrix, t)
+            matrix = np.zeros((len(self.rows),) * 2)  # Not before: at d = 10,000 it spans 800 MB.
+            for i, row in enumerate(self.rows):
+                matrix[i, list(row)] = list(row.values())
+            flow, gathered = _flow_and_noise(matrix, t)
             covariance = _VARIANCE * flow @ flow.T + gathered
             latest = self.latest = (t, _MEAN * flow.sum(axis=1), covariance)
         return latest[1:]

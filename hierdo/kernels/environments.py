@@ -23,7 +23,7 @@ import math
 
 import numpy as np
 
-from .linalg import PLAIN, TRANSPOSED, Array, axpy, conjugate, gemm, norm, swap
+from .linalg import PLAIN, TRANSPOSED, Array, axpy, conjugate, energy, gemm, squared, swap
 from .packing import LEFT, RIGHT, as_core, new_core, unpack
 from .runtime.compile import inner, kernel, no_refcount
 from .runtime.jobs import BLOCK, DENSE, product
@@ -66,20 +66,23 @@ def unit_message(like: Array) -> Array:
 @no_refcount
 def _bandwidth(matrix: Array, n: int) -> int:
     """How far from the diagonal a flat square matrix has more than rounding errors."""
-    noise = NOISE * norm(matrix) / math.sqrt(n)
-    if noise == 0.0:
-        return _ZERO
-    squared, width, is_unit = noise * noise, 0, True
+    if n > 1 and squared(matrix[n - 1]) > NOISE * energy(matrix[:n]):
+        return DENSE
+    inside, outside, from_one = 0.0, 0.0, 0.0
     for i in range(n):
-        far = 0
-        for j in range(n):
-            x = matrix[np.uint64(i * n + j)]
-            far = max(far, 0 if x.real * x.real + x.imag * x.imag <= squared else abs(i - j))
-        width = max(width, far)
-        if 2 * width > n or (width > 0 and n <= BLOCK):
-            return DENSE
-        is_unit &= abs(matrix[i * n + i] - 1.0) <= NOISE
-    return _UNIT if is_unit and width == 0 else width if noise < math.inf else DENSE
+        x = matrix[i * n + i]
+        inside, from_one = inside + squared(x), max(from_one, squared(x - 1.0))
+        outside += energy(matrix[i * n + i + 1 : (i + 1) * (n + 1)])
+    noise = NOISE * NOISE * (inside + outside) / n
+    if not noise < math.inf:
+        return DENSE
+    if outside <= n * noise:
+        return _ZERO if inside == 0.0 else _UNIT if from_one <= NOISE * NOISE else 0
+    for width in range(n - 1 if n > BLOCK else 0, 0, -1):
+        for i in range(n - width):
+            if squared(matrix[i * (n + 1) + width]) + squared(matrix[(i + width) * n + i]) > noise:
+                return width if 2 * width <= n else DENSE
+    return DENSE
 
 
 @inner
@@ -254,6 +257,19 @@ def project(applied: Array, bra: Array) -> Array:
 def message(local: Local, bra: Array, ket: Array) -> Array:
     """The message that leaves a node on the open leg, which is turned first in both cores."""
     return project(spread(local, ket), bra)
+
+
+@inner
+def own_message(local: Local, modes: Array, unit: int) -> Array:
+    """`message` between orthonormal modes and themselves, whose channel ``unit`` is the identity.
+
+    That is set exactly, as rounding errors would add up along a tree until it counted as dense.
+    """
+    out = message(local, modes, modes)
+    for i in range(len(modes)):
+        for j in range(len(modes)):
+            out[unit, i, j] = i == j
+    return out
 
 
 @inner

@@ -51,9 +51,9 @@ def reframe_modes(
 def reframe_matrices(
     links: Array, data: Array, shapes: Array, starts: Array, scales: Array, axes: Array,
     shrink: float,
-) -> Array:  # fmt: skip
-    """Packed stacks of transposed matrices ``M``, as ``T M inv(T)``. The first is the identity."""
-    out, at = data.copy(), 0
+) -> None:  # fmt: skip
+    """Turn packed stacks of transposed matrices ``M`` into ``T M inv(T)``; identities stay."""
+    at = 0
     for node in range(len(shapes)):
         count, n, j = shapes[node, 0], shapes[node, 1], links[node, VARIABLE]
         if j >= 0:
@@ -62,15 +62,14 @@ def reframe_matrices(
                 for i in range(n):
                     along[i] = 0
                 for k in range(n):
-                    row, inverse = out[first + k * n : first + (k + 1) * n], 1 / scale[k]
+                    row, inverse = data[first + k * n : first + (k + 1) * n], 1 / scale[k]
                     for i in range(n):
                         row[i] *= scale[i] * inverse
                     _mix(row, axis, shrink)
                     for i in range(n):
                         along[i] += axis[k] * row[i]
                 for k in range(n):
-                    row, share = out[first + k * n : first + (k + 1) * n], 1 - 1 / shrink
+                    row, share = data[first + k * n : first + (k + 1) * n], 1 - 1 / shrink
                     for i in range(n):
                         row[i] = row[i] * (1 / shrink) + share * axis[k] * along[i]
         at += count * n * shapes[node, 2]
-    return out

@@ -57,19 +57,40 @@ def assign(x: Array, y: Array) -> None:
 
 
 @no_refcount
-def rescale(scale: float, x: Array) -> None:
+def rescale(scale: complex, x: Array) -> None:
     """``x *= scale``, on a flat array."""
     for i in range(x.size):
         x[i] *= scale
 
 
 @no_refcount
-def norm(x: Array) -> float:
-    """The Euclidean norm of a flat array whose squares do not overflow."""
+def squared(x: complex) -> float:
+    """``|x|^2``, without the root that ``abs`` takes."""
+    return x.real * x.real + x.imag * x.imag
+
+
+@no_refcount
+def energy(x: Array) -> float:
+    """The sum of the squared moduli of a flat array."""
     total = 0.0
     for i in range(x.size):
         total += x[i].real * x[i].real + x[i].imag * x[i].imag
-    return math.sqrt(total)
+    return total
+
+
+@no_refcount
+def norm(x: Array) -> float:
+    """The Euclidean norm of a flat array whose squares do not overflow."""
+    return math.sqrt(energy(x))
+
+
+@no_refcount
+def dot(x: Array, y: Array) -> complex:
+    """The inner product of a flat array with the start of another."""
+    total = 0.0 * x[0]
+    for i in range(x.size):
+        total += x[i].conjugate() * y[i]
+    return total
 
 
 @no_refcount

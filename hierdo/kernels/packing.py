@@ -9,15 +9,10 @@ stand one after another in a flat ``data``, with their ``shapes`` in an ``(nodes
 import numpy as np
 
 from .linalg import PLAIN, TRANSPOSED, Array, assign, gemm, swap
+from .runtime.compile import as_core as as_core
 from .runtime.compile import inner, no_refcount
 
 LEFT, RIGHT, PARENT, VARIABLE = 0, 1, 2, 3
-
-
-@inner
-def as_core(x: Array, a: int, b: int, c: int) -> Array:
-    """View a flat array as ``(a, b, c)``."""
-    return x.reshape((a, b, c))
 
 
 @inner

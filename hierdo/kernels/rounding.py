@@ -7,7 +7,19 @@ import math
 
 import numpy as np
 
-from .linalg import PLAIN, TRANSPOSED, Array, conjugate, gemm, lq, norm, normalise, rescale, svd
+from .linalg import (
+    PLAIN,
+    TRANSPOSED,
+    Array,
+    assign,
+    conjugate,
+    gemm,
+    lq,
+    norm,
+    normalise,
+    rescale,
+    svd,
+)
 from .packing import LEFT, PARENT, RIGHT, absorb, as_core, leg_to, new_core, pack, turn, unpack
 from .runtime.compile import inner, kernel, no_refcount, poll_signals
 
@@ -16,17 +28,14 @@ LARGE_CORE = 20_000
 
 
 @inner
-def orthogonalise_cores(links: Array, cores: list[Array], forms_modes: bool) -> int:
-    """Give every node orthonormal modes, and the root a norm in [0.5, 1); return the exponent.
-
-    Without ``forms_modes``, only the root's norm and the exponent mean anything.
-    """
+def orthogonalise_cores(links: Array, cores: list[Array]) -> int:
+    """Give every node orthonormal modes, and the root a norm in [0.5, 1); return the exponent."""
     exponent = 0
     for node in range(len(cores) - 1, 0, -1):
         r, a, b = cores[node].shape
         if r * a * b > LARGE_CORE:
             poll_signals()
-        lower, modes = lq(cores[node].ravel(), r, a * b, forms_modes)
+        lower, modes = lq(cores[node].ravel(), r, a * b, True)
         exponent += normalise(lower.ravel())
         cores[node] = as_core(modes, lower.shape[1], a, b)
         parent = links[node, PARENT]
@@ -43,13 +52,11 @@ def orthogonalise_cores(links: Array, cores: list[Array], forms_modes: bool) -> 
 
 
 @kernel
-def orthogonalise(
-    links: Array, data: Array, shapes: Array, forms_modes: bool
-) -> tuple[Array, Array, int]:
-    """`orthogonalise_cores` on packed cores. Without ``forms_modes`` it returns the root alone."""
+def orthogonalise(links: Array, data: Array, shapes: Array) -> tuple[Array, Array, int]:
+    """`orthogonalise_cores` on packed cores."""
     cores = unpack(data, shapes)
-    exponent = orthogonalise_cores(links, cores, forms_modes)
-    data, shapes = pack(cores if forms_modes else [cores[0]])
+    exponent = orthogonalise_cores(links, cores)
+    data, shapes = pack(cores)
     return data, shapes, exponent
 
 
@@ -98,7 +105,7 @@ def truncate(
                     kept[i, j], adjoint[i, j] = vectors[i, j], vectors[i, j].conjugate()
             cores[node] = absorb(cores[node], leg, adjoint)
             cores[child] = absorb(cores[child], 0, kept)
-    exponent = orthogonalise_cores(links, cores, True)
+    exponent = orthogonalise_cores(links, cores)
     data, shapes = pack(cores)
     return data, shapes, exponent, spectra, math.sqrt(dropped)
 
@@ -130,6 +137,33 @@ def add(
         place(others[node], core, r, a, b)
         cores[node] = core
     return pack(cores)
+
+
+@kernel
+def compare(
+    links: Array, data: Array, shapes: Array, other_data: Array, other_shapes: Array
+) -> Array:
+    """Two tensors as the rows of a lower triangle, in an orthonormal pair, up to a common scale.
+
+    Neither need be orthonormal. Their difference keeps its digits, and their sum is never formed.
+    """
+    pair = unpack(data, shapes), unpack(other_data, other_shapes)
+    for node in range(len(links) - 1, -1, -1):
+        first, second = pair[0][node], pair[1][node]
+        if first.size > LARGE_CORE:
+            poll_signals()
+        r, rows = len(first), len(first) + len(second)
+        both = np.empty(first.size + second.size, data.dtype)
+        assign(first.ravel(), both)
+        assign(second.ravel(), both[first.size :])
+        lower, _ = lq(both, rows, first.size // r, False)
+        normalise(lower.ravel())
+        parent = links[node, PARENT]
+        for i in range(2 if node > 0 else 0):
+            part = lower[:r] if i == 0 else lower[r:]
+            pair[i][parent] = absorb(pair[i][parent], leg_to(links, node), part)
+            pair[i][node] = pair[i][0]  # Its memory is free now.
+    return lower
 
 
 @kernel

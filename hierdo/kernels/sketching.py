@@ -41,6 +41,11 @@ def _probe(factor: Array, core: Array, first: Array, second: Array) -> Array:
     r, a, _ = core.shape
     count = first.shape[0]
     half = _last_leg(second, core)
+    if factor.size == 1:  # A plain function, whose products would each have one row.
+        out, weights = np.zeros(count * r, core.dtype), first.ravel()
+        for i in range(count * a):
+            axpy(factor[0, 0, 0] * weights[i], half[i * r : (i + 1) * r], out[i // a * r :])
+        return as_core(out, count, 1, r)
     both, out = np.empty(count * fb * fa * r, core.dtype), np.empty(count * f * r, core.dtype)
     _each_probe(first.ravel(), count, fb, fa, r, a, half, both)
     turned = swap(factor.ravel(), f, fa, fb, 1)

@@ -7,21 +7,47 @@ node's part forwards in time and each edge's part backwards (Lubich, Oseledets a
 
 import numpy as np
 
-from .environments import Local, TreeOperatorArrays, blank_messages, combine, unit_message
-from .krylov import Workspace, evolve, workspace
-from .linalg import Array, assign
-from .packing import as_core, pack
+from .environments import (
+    IDENTITY,
+    WITHIN,
+    Local,
+    TreeOperatorArrays,
+    apply_local,
+    blank_messages,
+    combine,
+    examine,
+    unit_message,
+)
+from .krylov import Workspace, evolve, work_of, workspace
+from .linalg import Array, assign, axpy, norm
+from .packing import LEFT, PARENT, RIGHT, absorb, as_core, leg_to, pack
 from .runtime.compile import inner, kernel
-from .tour import Row, tour_with
+from .selection import select
+from .tour import ASCEND, Row, tour_with
 from .widening import widen
 
-State = tuple[float, float, float, Workspace]  # The step, `tol`, `harmless`, memory.
+_SPLIT_WORK = 3  # Products with a node's operator that take as long as a split and its message.
+_MOST_TURN = 0.7  # Radians in a step, up to which the motion of a whole branch earns a mode.
+_SHORT_TREE = 400  # Nodes, at which that is doubled, as there are fewer edges to gather errors.
+
+Limits = tuple[float, float, float, float, float]
+"""The step ``h``; the error of each local solve; what is ``harmless`` in a backward one (see
+`evolve`); the weight that a split may drop; and the least change in a step that earns a mode."""
+State = tuple[Limits, Workspace, Array, Array, tuple[Array, list[Array], list[Array]]]
+"""The limits, memory, the `room`, the report, and the links with the messages up and down."""
+
+OPENED, ADDED, MOST = range(3)
+"""The rows of a tour's `room`. For each node: the most modes that are opened before the tour; the
+most that a split adds; and the largest rank, which the first of these must not pass."""
+LEFT_OUT, DROPPED, USED, LAST = range(4)
+"""The rows of a tour's report. For each node: the weight of the modes that could not be opened; the
+squared weight that its splits dropped; the modes in use at the end; and the last one's weight."""
 
 
 @inner
 def _evolve_node(state: State, row: Row, local: Local, incoming: Array, core: Array) -> tuple:
-    h, tol, _, space = state
-    return evolve(local, incoming, core, row[2] * h / 2, tol, 0.0, space)
+    h, tol = state[0][0], state[0][1]
+    return evolve(local, incoming, core, row[2] * h / 2, tol, 0.0, state[1])
 
 
 @inner
@@ -29,7 +55,8 @@ def _evolve_bond_backward(
     state: State, row: Row, modes: Array, bond: Array, ahead: Array, behind: Array
 ) -> float:
     """Solve an edge's equation in place, as `evolve` does; ``ahead`` acts on the bond's rows."""
-    time, (_, tol, harmless, space) = row[2] * state[0] / 2, state
+    (h, tol, harmless, _, _), space = state[0], state[1]
+    time = row[2] * h / 2
     if time == 0.0:
         return 0.0
     # An edge is a node with one child, whose channels it passes on unchanged.
@@ -44,27 +71,59 @@ def _evolve_bond_backward(
     return growth
 
 
-_tour = tour_with(_evolve_node, _evolve_bond_backward)
+@inner
+def _split(state: State, row: Row, local: Local, incoming: Array, core: Array) -> tuple:
+    """`select` the modes that the centre leaves behind. Only a backward solve needs new ones."""
+    limits, (change, stages, _, _, tally), room, report, (links, up, down) = state
+    h, _, _, keep, least = limits
+    node, outside = row[1], examine(incoming)
+    extra = room[ADDED, node] if row[2] != 0 and len(core) < room[MOST, node] else 0
+    if extra > 0:
+        apply_local(local, outside, core.ravel(), stages, change)
+        # The turns of many variables add up. A mode for their sum would be handed from edge to
+        # edge, and each solve would have to take back more of what the last one did.
+        most_turn = _MOST_TURN * (1 + _SHORT_TREE / len(links))
+        source, leg = (node, 0) if row[0] == ASCEND else (links[node, PARENT], leg_to(links, node))
+        for shift in range(1, 3 if links[source, LEFT] >= 0 else 0):
+            side = (leg + shift) % 3
+            child = links[source, side - 1]
+            terms = down[source][IDENTITY] if side == 0 else up[child][WITHIN]
+            is_branch = side == 0 or links[child, LEFT] >= 0
+            if is_branch and abs(h) * norm(terms.ravel()[1 : len(terms)]) > most_turn:
+                axpy(-1.0, absorb(core, shift, terms).ravel(), change)
+    bond, modes, dropped, used, last = select(
+        core, change[: core.size], keep, least / abs(h), extra, room[MOST, node]
+    )
+    tally[0] -= _SPLIT_WORK * work_of(local, outside)
+    report[DROPPED, node] += dropped * dropped
+    report[USED, node], report[LAST, node] = used, last
+    return bond, as_core(modes, bond.shape[1], core.shape[1], core.shape[2])
+
+
+_tour = tour_with(_evolve_node, _evolve_bond_backward, _split)
 
 
 @kernel
 def splitting_step(
-    links: Array, operator: TreeOperatorArrays, data: Array, shapes: Array, route: Array, h: float,
-    least: float, extra_rank: Array, tol: float, harmless: float, most_work: float,
+    links: Array, operator: TreeOperatorArrays, data: Array, shapes: Array, route: Array,
+    limits: Limits, least: float, room: Array, most_work: float,
 ) -> tuple[Array, Array, float, Array, float]:  # fmt: skip
-    """Widen an orthonormal tensor, and advance it by ``h`` along an `itinerary`.
+    """Open modes that may reach the weight ``least``, and advance along an `itinerary`.
 
-    ``least`` and ``extra_rank[node]`` bound the new modes, and ``tol`` each local solve's error.
-    ``harmless`` is for the backward solves: see `evolve`. Returns the packed orthonormal result,
-    its log-norm, each node's weight left out, and about how many multiplications the solves took.
-    Past ``most_work``, which must be finite, the log-norm is NaN.
+    The tensor must be orthonormal. Returns the packed orthonormal result, its log-norm, the report,
+    and about how many multiplications it took. Past ``most_work``, which must be finite, the
+    log-norm is NaN.
     """
-    messages = blank_messages(operator)
-    cores, left_out = widen(links, operator, messages, data, shapes, abs(h), least, extra_rank)
-    largest = 1
-    for core in cores:
-        largest = max(largest, core.size)
+    messages, h, report = blank_messages(operator), abs(limits[0]), np.zeros((4, len(links)))
+    cores = widen(links, operator, messages, data, shapes, h, least, room[OPENED], report[LEFT_OUT])
+    largest, most = 1, room[MOST]
+    for node in range(len(cores)):
+        inside = shapes[node, 1]
+        if links[node, LEFT] >= 0:
+            inside = most[links[node, LEFT]] * most[links[node, RIGHT]]
+        largest = max(largest, most[node] * max(inside, most[node]))
     space = workspace(data, largest, max(operator[3]), most_work)
-    logarithm = _tour(links, operator, messages, cores, route, (h, tol, harmless, space))
+    state = limits, space, room, report, (links, messages[1], messages[2])
+    logarithm = _tour(links, operator, messages, cores, route, state)
     data, shapes = pack(cores)
-    return data, shapes, logarithm, left_out, most_work - space[4][0]
+    return data, shapes, logarithm, report, most_work - space[4][0]

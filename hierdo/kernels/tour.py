@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .environments import Local, Messages, TreeOperatorArrays, localise, message
-from .linalg import Array, lq
-from .packing import PARENT, absorb, as_core, leg_to, turn
+from .environments import IDENTITY, WITHIN, Messages, TreeOperatorArrays, localise, own_message
+from .linalg import Array
+from .packing import PARENT, absorb, leg_to, turn
 from .runtime.compile import inner, poll_signals
 
 Row = tuple[int, int, int]
@@ -36,19 +36,12 @@ def _itinerary(parents: tuple[int, ...]) -> Array:
     return np.array([*out[:-1], (STAY, len(parents) - 1, 2), *back], dtype=np.int64)
 
 
-@inner
-def _keep_modes(state: Any, row: Row, local: Local, core: Array) -> tuple[Array, Array]:
-    rank, a, b = core.shape
-    bond, modes = lq(core.ravel(), rank, a * b, True)
-    return bond, as_core(modes, bond.shape[1], a, b)
-
-
-def tour_with(at_node: Any, at_edge: Any, split: Any = _keep_modes) -> Any:
+def tour_with(at_node: Any, at_edge: Any, split: Any) -> Any:
     """The tour for one solver. It is a closure, as numba caches no kernel that passes functions.
 
     ``at_node(state, row, local, incoming, core)`` returns the centre's new core and a number.
-    ``split(state, row, local, core)`` factors the core that the centre leaves, its open leg first,
-    into a bond and orthonormal modes; by default it changes no rank.
+    ``split(state, row, local, incoming, core)`` factors the core that the centre leaves, its open
+    leg first, into a bond and orthonormal modes, and so sets the rank.
     ``at_edge(state, row, modes, bond, ahead, behind)`` gets the modes that the centre leaves
     behind, may change the ``bond`` in place, and returns a number. ``row`` is the itinerary's.
     The tour updates ``cores`` and ``messages``, and returns the numbers' sum. A NaN ends it.
@@ -75,10 +68,10 @@ def tour_with(at_node: Any, at_edge: Any, split: Any = _keep_modes) -> Any:
             if move == DESCEND:
                 source, source_leg, target, target_leg = parent, leg, node, 0
             local = localise(links, operator, stacks, up, down, source, source_leg)
-            bond, core = split(state, row, local, turn(cores[source], source_leg))
-            cores[source] = turn(core, 3 - source_leg)
             sent, received = (down, up) if move == DESCEND else (up, down)
-            sent[node] = message(local, core, core)
+            bond, core = split(state, row, local, received[node], turn(cores[source], source_leg))
+            cores[source] = turn(core, 3 - source_leg)
+            sent[node] = own_message(local, core, WITHIN if move == DESCEND else IDENTITY)
             total += at_edge(state, row, core, bond, received[node], sent[node])
             cores[target] = absorb(cores[target], target_leg, bond)
         return total

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from . import environments
-from .environments import CROSSING, TreeOperatorArrays, localise, message, spread
-from .linalg import ADJOINT, PLAIN, Array, assign, axpy, gemm, norm, rescale
+from .environments import CROSSING, TreeOperatorArrays, localise, own_message, spread
+from .linalg import ADJOINT, PLAIN, Array, assign, axpy, gemm, norm, rescale, squared
 from .packing import LEFT, RIGHT, as_core, new_core, unpack
 from .rounding import place
 from .runtime.compile import inner, kernel
@@ -26,7 +26,7 @@ def mode_weights(links: Array, cores: list[Array], widest: int) -> Array:
             if left >= 0:
                 for j in range(core.shape[1]):
                     for k in range(core.shape[2]):
-                        energy = weights[node, i] * abs(core[i, j, k]) ** 2
+                        energy = weights[node, i] * squared(core[i, j, k])
                         weights[left, j] += energy
                         weights[right, k] += energy
             weights[node, i] = math.sqrt(weights[node, i])
@@ -135,12 +135,11 @@ def _widen_node(
 @inner
 def widen(
     links: Array, operator: TreeOperatorArrays, messages: environments.Messages, data: Array,
-    shapes: Array, h: float, least: float, extra_rank: Array,
-) -> tuple[list[Array], Array]:  # fmt: skip
-    """`_widen_node` below the root, filling ``up``: the cores, and each node's weight left out."""
+    shapes: Array, h: float, least: float, extra_rank: Array, left_out: Array,
+) -> list[Array]:  # fmt: skip
+    """`_widen_node` below the root, which fills ``up``, and ``left_out`` for each node."""
     cores, (stacks, up, down) = unpack(data, shapes), messages
     weights, _, partners = channel_sizes(links, operator, data, shapes)
-    left_out = np.zeros(len(cores))
     for node in range(len(cores) - 1, -1, -1):
         left, right = links[node, LEFT], links[node, RIGHT]
         if left >= 0:
@@ -152,5 +151,5 @@ def widen(
             cores[node], left_out[node] = _widen_node(
                 local, cores[node], weights[node], partners[node], h, least, extra_rank[node]
             )
-            up[node] = message(local, cores[node], cores[node])
-    return cores, left_out
+            up[node] = own_message(local, cores[node], environments.IDENTITY)
+    return cores

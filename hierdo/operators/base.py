@@ -373,7 +373,7 @@ class Composition(Combination):
         return at.of(arguments[0]) if index else at.u
 
     def _summand(self, at: Evaluation, arguments: Sequence[Any]) -> Summand:
-        return Summand.of(arguments[1](at.t, at.of(arguments[0]), at.tol))
+        return Summand.rounded(arguments[1](at.t, at.of(arguments[0]), at.tol))
 
     def _degrees(self, arguments: Sequence[Any]) -> set[float]:
         return arguments[0].degrees | arguments[1].degrees

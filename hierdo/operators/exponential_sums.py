@@ -22,6 +22,7 @@ from .base import BuiltIn, Operator
 from .bound.monomials import Evaluation
 
 _MOST_DIGITS = 13  # the terms' own rounding errors add up to this
+_MOST_CANCELLED = 10  # the sum of the terms' sizes, by which their rounding errors are multiplied
 
 Stage = list[tuple[complex, LeafMap | None]]
 """A weighted sum of Kronecker products; ``None`` is the identity."""
@@ -50,7 +51,8 @@ class Sector(NamedTuple):
         """Times and weights for which ``sum(w exp(-t z))`` is ``1 / z`` to so many digits.
 
         It is the trapezoidal rule in ``s``, with ``t = exp(s - exp(-s))``. The step that theory
-        gives is shortened until the error is met along the sector's edges.
+        gives is shortened until the error is met along the sector's edges. Half its terms or
+        so are then dropped, and the others fitted again.
         """
         logarithm = digits * math.log(10)
         longest = (logarithm + 2) * self.most / (self.least * math.cos(self.angle))
@@ -60,12 +62,27 @@ class Sector(NamedTuple):
             s = np.arange(-math.log(logarithm), math.log(longest) + 2 * step, step)
             times = np.exp(s - np.exp(-s))
             weights = step * times * (1 + np.exp(-s))
-            if np.abs(z * (np.exp(-z[..., None] * times) @ weights) - 1).max() < 10.0**-digits:
-                return times / self.most, weights / self.most
+            terms = z.reshape(-1, 1) * np.exp(-z.reshape(-1, 1) * times) * weights
+            if np.abs(terms.sum(axis=1) - 1).max() < 10.0**-digits:
+                kept, factors = _fewest(terms, 10.0**-digits)
+                return times[kept] / self.most, factors * weights[kept] / self.most
             step *= 0.9
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+def _fewest(terms: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """Few columns, and real factors, whose sum is one to ``tol`` as that of all of them is."""
+    real, ones = np.concatenate([terms.real, terms.imag]), np.repeat([1.0, 0.0], len(terms))
+    q, r, order = scipy.linalg.qr(real, mode="economic", pivoting=True)
+    for count in range(1, len(r)):
+        factors = scipy.linalg.solve_triangular(r[:count, :count], ones @ q[:, :count])
+        kept = real[:, order[:count]]
+        if np.abs(kept @ factors - ones).max() < tol / 2:
+            if np.abs(kept * factors).sum(axis=1).max() < _MOST_CANCELLED:
+                return order[:count], factors
+    return order, np.ones(len(order))
+
+
+@dataclass(frozen=True, repr=False)
 class ExponentialSum(BuiltIn):
     """``1 / (shift + sum_j parts[j])`` on one space, for a spectrum within ``sector``.
 
@@ -73,16 +90,17 @@ class ExponentialSum(BuiltIn):
     the sum is singular, and its left and right null spaces are products of those of the parts.
     """
 
+    inverts: tuple[Operator, bool]
+    """The operator that it was made for, and whether it is the adjoint. Equal ones are shared."""
     space: Space
-    parts: Mapping[int, Part]
+    parts: Mapping[int, Part] = field(compare=False)
     shift: complex
     sector: Sector
-    null: Mapping[int, tuple[np.ndarray, np.ndarray]]
+    null: Mapping[int, tuple[np.ndarray, np.ndarray]] = field(compare=False)
     """If the sum is singular, the projectors on each part's left and right null space."""
-    _terms: dict[int, Stage] = field(default_factory=dict, init=False)
+    _terms: dict[int, Stage] = field(default_factory=dict, init=False, compare=False)
 
     linear = True
-    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def adjoint(self) -> Operator:
         known: dict[int, Part] = {}
@@ -93,7 +111,8 @@ class ExponentialSum(BuiltIn):
                 known[id(part)] = Part(restrict / weights[:, None], matrix, embed * weights)
         parts = {j: known[id(part)] for j, part in self.parts.items()}
         null = {j: (right, left) for j, (left, right) in self.null.items()}
-        return replace(self, parts=parts, shift=self.shift.conjugate(), null=null)
+        inverts = self.inverts[0], not self.inverts[1]
+        return replace(self, inverts=inverts, parts=parts, shift=self.shift.conjugate(), null=null)
 
     def _summand(self, at: Evaluation, arguments: Sequence[Any]) -> Summand:
         digits = min(_MOST_DIGITS, 1 - math.floor(math.log10(at.tol or 1e-16)))
@@ -106,7 +125,7 @@ class ExponentialSum(BuiltIn):
                 _applied(Summand.of(u, weight), action, u.space) for weight, action in stage
             ]
             u = compress(summands, u, at.tol / 2)[0]
-        return Summand.of(u)
+        return Summand.rounded(u)
 
     @cached_property
     def _off_null(self) -> list[Stage]:

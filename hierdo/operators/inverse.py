@@ -69,7 +69,7 @@ class _KroneckerSum:
     """``constant + sum_j parts[j]``, and the three ways to invert it. Equal parts are one."""
 
     def __init__(self, terms: Terms, name: str) -> None:
-        self.space, self.name = terms.space, name
+        self.space, self.name, self.operator = terms.space, name, terms.operator
         pieces: list[Any] = terms.binding.linear_pieces
         self.constant = sum((piece.weight for piece in pieces if not piece.factors), start=0.0)
         sums = one_variable_sums(self.space, [p for p in pieces if p.factors], terms._to_frame)
@@ -136,7 +136,9 @@ class _KroneckerSum:
             counts = [int(np.sum(np.abs(z) <= zero)) for z in shifted]
             pairs = self._each(lambda _, *rest: _null_projectors(*rest), parts.values(), counts)
             null = dict(zip(parts, pairs, strict=True))
-        return phase * ExponentialSum(self.space, parts, shift, sector, null)
+        return phase * ExponentialSum(
+            (self.operator, False), self.space, parts, shift, sector, null
+        )
 
     def _by_eigenvectors(self, zero: float) -> Operator:
         """Divide by the eigenvalues, on the full grid of the variables."""

@@ -151,6 +151,13 @@ class Propagator(ABC):
         """The step to keep, once the solver has found ``step.error`` by step doubling."""
         return step
 
+    def _gain_of_halving(self, equation: Equation) -> float:
+        """The distance of two half steps from the whole step, over their own error.
+
+        Richardson's factor holds only for short steps, so no more than three is trusted.
+        """
+        return min(2**self.order - 1, 3)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 

@@ -44,15 +44,21 @@ def first_method(terms: Terms, u: TensorFunction, t: float, end: float, span: fl
     return "ImplicitRungeKutta" if is_balanced else "ProjectorSplitting"
 
 
-def rivals(name: str, terms: Terms, t: float, h: float, is_slow: bool) -> list[str]:
+def rivals(name: str, terms: Terms, t: float, h: float, is_slow: bool, rate: float) -> list[str]:
     """The methods that might beat the one at work, whose steps have the length ``h``.
 
-    ``is_slow`` says that the solution moves far more slowly than its errors decay.
+    ``is_slow`` says that the solution moves far more slowly than its errors decay. ``rate`` is the
+    stiffness of the nonlinear terms, or zero if that is too low to matter in the time that is left.
     """
-    if not terms.has_coupling or name not in _METHODS:
+    if name not in _METHODS:
+        return []
+    if rate and name != "ImplicitRungeKutta":
+        return ["ImplicitRungeKutta"]
+    if h * rate > _STIFF_STEP or (name == "StepTruncation" and not terms.has_coupling):
         return []
     # Wall data drive the stiffest modes, so they must not be split from the linear terms.
-    names = ["StepTruncation", "ProjectorSplitting"][: 1 if terms.walls.has_data else 2]
+    names = ["StepTruncation", "ProjectorSplitting"]
+    names = names[: 2 if terms.has_coupling and not terms.walls.has_data else 1]
     is_stiff = terms.has_remainder and h * terms.coupling.dissipation(t) > _STIFF_STEP
     if terms.has_ends or is_stiff or is_slow:
         names.insert(0, "ImplicitRungeKutta")

@@ -30,12 +30,13 @@ _LEAST_SLOPES = 8  # whose work, with that of their stages, an adaptive step tak
 _SECOND_MISS = 0.01  # about what one degree more gains, in a step that is short enough
 _MOST_PANELS = 24  # of quadrature over oscillations; past that, a shorter step costs less
 _MOST_PASSES = 30  # of collocation; each gains a tenth at least, or is the last
+_ROUGHEST = 0.03  # the tolerance of a slope, past which it would not even give its own size
 _ON_THE_WAY = 0.5  # of the step's tolerance, for rounding the stages and their slopes
 
 _gauss = functools.cache(np.polynomial.legendre.leggauss)
 
 
-def _lagrange(nodes: Iterable[float], node: float, x: float) -> float:
+def lagrange(nodes: Iterable[float], node: float, x: float) -> float:
     """The polynomial that is one at ``node`` and zero at the others."""
     return math.prod((x - y) / (node - y) for y in nodes if y != node)
 
@@ -57,7 +58,7 @@ class ExponentialStep:
     max_rank: int | None
     is_linear: bool = False
     most_work: float = math.inf
-    _reach: float = 1.0
+    reach: float = 1.0
     """The last slope times ``h``, over the solution: the share of it that a slope's error has."""
     _like: list[TreeTensor] = field(default_factory=list)
     work: float = 0.0
@@ -65,18 +66,18 @@ class ExponentialStep:
     def _flow(self, time: float, terms: list[Summand]) -> list[Summand]:
         return terms if self.linear is None else [self.linear.flow(time, term) for term in terms]
 
-    def _evaluate(self, theta: float, v: TreeTensor) -> TreeTensor:
-        """The slope of ``v`` at ``t + theta h``."""
+    def _evaluate(self, theta: float, v: TreeTensor, weight: float = 1.0) -> TreeTensor:
+        """The slope of ``v`` at ``t + theta h``. If its ``weight`` is small, it may be rough."""
         like, max_rank = self._like.pop() if self._like else v, self.max_rank and 2 * self.max_rank
         for _ in range(2):
-            tol = max(self.tol * _ON_THE_WAY / self._reach, 1e-15)
+            tol = min(max(self.tol * _ON_THE_WAY / (weight * self.reach), 1e-15), _ROUGHEST)
             terms = self.slope(self.t + theta * self.h, v, tol)
             self.work += of_sum(terms, like) + EVALUATION * (not self.is_linear)
             check(max(self.work, _LEAST_SLOPES * of_sum(terms, like)), self.most_work)
             like, _ = compress(terms, like, tol, max_rank, self.is_linear)
-            assumed = self._reach
-            self._reach = min(max(abs(self.h) * v._relative_size(like), 1e-3), 1e6)
-            if self._reach < 4 * assumed:
+            assumed = self.reach
+            self.reach = min(max(abs(self.h) * v._relative_size(like), 1e-3), 1e6)
+            if self.reach < 4 * assumed:
                 break
         self._like.append(like)
         return like
@@ -112,8 +113,10 @@ class ExponentialStep:
         for node, row in zip(tableau.nodes[1:], tableau.rows[1:], strict=True):
             last = len(slopes) == len(tableau.rows) - 1
             v, truncation = self._stage(node, weighted(row, node), v, last)
-            if tableau.defect or not last:
+            if not last:
                 slopes.append(self._evaluate(node, v))
+            elif tableau.defect:
+                slopes.append(self._evaluate(node, v, abs(tableau.defect[-1])))
         if not tableau.defect:
             return Step(v, truncation=truncation, work=self.work)
         defect = v._relative_size(rough_sum(weighted(tableau.defect, 1.0), v))
@@ -132,7 +135,7 @@ class ExponentialStep:
         for share, left_out in (1.0, [nodes[middle]]), (_SECOND_MISS, nodes[middle - 1 :: 2][:2]):
             kept = [x for x in nodes if x not in left_out]
             for theta in left_out:
-                terms = [Summand.of(slopes[x], -share * _lagrange(kept, x, theta)) for x in kept]
+                terms = [Summand.of(slopes[x], -share * lagrange(kept, x, theta)) for x in kept]
                 misses[theta] = rough_sum([Summand.of(slopes[theta], share), *terms], slopes[theta])
         error = v._relative_size(rough_sum(self._response(misses, 1.0), v))
         return Step(v, error, truncation, work=self.work)
@@ -186,13 +189,13 @@ class ExponentialStep:
         edges = [0.0, min(length, 2 / max(decay, 1e-300))]
         while edges[-1] < length:
             edges.append(min(length, 4 * edges[-1], edges[-1] + 4 / max(frequency, 1e-300)))
-        points, weights = _gauss(max(4, math.ceil(math.log(self._reach / self.tol) / 2.2)))
+        points, weights = _gauss(max(4, math.ceil(math.log(self.reach / self.tol) / 2.2)))
         sign, summands = math.copysign(1, self.h), []
         for a, b in itertools.pairwise(edges):
             for lag, weight in (np.array([points + 1, weights]).T * (b - a) / 2 + [a, 0]).tolist():
                 theta = end - lag / abs(self.h)
                 terms = [
-                    Summand.of(slope, sign * weight * _lagrange(slopes, x, theta))
+                    Summand.of(slope, sign * weight * lagrange(slopes, x, theta))
                     for x, slope in slopes.items()
                     if slope is not None
                 ]

@@ -1,4 +1,4 @@
-"""Runge-Kutta steps that are implicit in the linear terms, by alternating solves on the tree."""
+"""Runge-Kutta steps that are implicit in the stiff terms, by alternating solves on the tree."""
 
 import numpy as np
 
@@ -7,22 +7,35 @@ from ..stationary.resolvent import Resolvent
 from ..tensors.base import TensorFunction, TreeTensor
 from ..tensors.sums import Summand, compress, rough_sum
 from .base import Step, StepControl, TreePropagator
+from .exponential import lagrange
+from .stiff_terms import NewtonStage, stiffness
 from .tableaus import DIAGONAL, EXPLICIT_PARTNER, EXTRAPOLATED, IMPLICIT
 from .work import EVALUATION, SOLVE, check, of_sum
 
 _STAGE = 0.1  # of the step's tolerance; later stages hold each of these several times over
 _TRUNCATION = 0.5  # of the step's tolerance, for its result
+_STIFF_STEP = 0.7  # the `stiffness` times a step, from which an explicit one is near its limit
 _ROUGH = 0.2  # the relative accuracy of the estimate
 _MOST_DAMPING = 100  # of the estimate by that filter, as some error in the stiff modes is real
 
 
+def _extrapolated(stages: list[TreeTensor]) -> list[Summand]:
+    """A guess at the next stage, from the three that lie nearest to it in time."""
+    node = IMPLICIT.nodes[len(stages)]
+    near = dict(
+        sorted(zip(IMPLICIT.nodes, stages, strict=False), key=lambda s: abs(s[0] - node))[:3]
+    )
+    return [Summand.of(stage, lagrange(near, x, node)) for x, stage in near.items()]
+
+
 class ImplicitRungeKutta(TreePropagator):
-    """A scheme of fourth order for a `TreeTensor`, whose step no linear term can limit.
+    """A scheme of fourth order for a `TreeTensor`, whose step no stiffness can limit.
 
     It is the additive pair of Kennedy and Carpenter. The linear terms, and sources and wall data
     with them, take its L-stable half: each stage is a linear system, solved one node at a time.
-    Other terms take the explicit half. It suits diffusion that is stiff, coupled or a function of
-    time, above all between walls. It does not suit fast transport, or a fast change in many
+    Nonlinear terms take the explicit half, unless they are stiff: Newton's method then solves for
+    them too. It suits fast reactions, and diffusion that is stiff, coupled, nonlinear or a function
+    of time, above all between walls. It does not suit fast transport, or a fast change in many
     variables at once.
     """
 
@@ -36,7 +49,8 @@ class ImplicitRungeKutta(TreePropagator):
         terms, v, max_rank = terms_of(equation), u.to_tensor(), control.max_rank
         tol, times = self._rank_tolerance(control), [t + node * h for node in IMPLICIT.nodes[:-1]]
         fine, solver = max(_STAGE * tol, 1e-14), Resolvent(terms)
-        is_mixed = bool(terms.binding.opaque_pieces) and not terms.binding.is_driven_alone
+        is_stiff = h * stiffness(terms, t, v) > _STIFF_STEP
+        is_mixed = not (terms.binding.is_driven_alone or is_stiff)
         stages, explicit, work = [v], list[TreeTensor](), 0.0
         terms.walls.expect(times)
 
@@ -70,10 +84,15 @@ class ImplicitRungeKutta(TreePropagator):
             if i > 0:
                 known = unit[1] + IMPLICIT.rows[i] @ np.array(slopes)
                 known += EXPLICIT_PARTNER.rows[i] @ others[:i]
-                right = combined(*np.split(known, [count + 1])) + forcing(time, DIAGONAL * h)
-                stage, lost, spent = solver.solve(
-                    time, DIAGONAL * h, rounded(right), stages[-1], fine, max_rank
-                )
+                right, c = combined(*np.split(known, [count + 1])), DIAGONAL * h
+                if is_stiff:
+                    guess = compress(_extrapolated(stages), stages[-1], fine, max_rank)[0]
+                    newton = NewtonStage(terms, time, guess)
+                    stage, lost, spent = newton.solve(c, right, rounded, fine, max_rank)
+                    solver = newton.resolvent
+                else:
+                    b = rounded(right + forcing(time, c))
+                    stage, lost, spent = solver.solve(time, c, b, stages[-1], fine, max_rank)
                 stages.append(stage)
                 slopes.append((unit[i + 1] - known) / DIAGONAL)
                 work += spent + SOLVE

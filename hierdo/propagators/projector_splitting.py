@@ -19,7 +19,10 @@ from .narrowing import narrow_tour
 from .tableaus import RK4
 
 _DROP_SHARE = 0.8  # of a step's error; weaker modes are that error, and would only slow the run
-_FIRST_STEP = 8  # times the time in which the coupling makes a mode of a third of the digits
+_FIRST_STEP = 2.5  # times the time in which the coupling makes a mode of a fifth of the digits
+# What halving a tour gains. It is more than the order says, as the modes keep up. But what backward
+# solves amplify piles up in a variable that nothing damps, and ranks would soon follow that noise.
+_SMOOTH_GAIN, _ROUGH_GAIN = 5, 2
 _HOPELESS = 10  # times the tolerance of the ranks, an error for which the step will be rejected
 _BAND_TRUNCATION = 0.12  # of the tolerance; on bands, ranks cost next to nothing
 _FIRST_RANK_GAIN, _LATER_RANK_GAIN = 5, 2  # that a tour would have to make room for
@@ -125,7 +128,7 @@ class ProjectorSplitting(TreePropagator):
         data = v._data.astype(operator[1].dtype, copy=False)
         _, inside, outside = channel_sizes(v.space.tree._links, operator, data, v._shapes)
         rate = math.sqrt((inside * outside)[:, CROSSING:].sum(axis=1).max())
-        return min(span, _FIRST_STEP * v._edge_share(tol) ** (1 / 3) / max(rate, 0.2 / span))
+        return min(span, _FIRST_STEP * v._edge_share(tol) ** 0.2 / max(rate, 0.2 / span))
 
     def truncate_after_estimate(self, step: Step, control: StepControl) -> Step:
         """Drop the spare modes, which the tours kept so as not to blur the estimate."""
@@ -136,6 +139,12 @@ class ProjectorSplitting(TreePropagator):
             allowed if "needed" in step.memory else _BAND_TRUNCATION * tol
         )
         return replace(step, u=u, truncation=step.truncation + dropped)
+
+    def _gain_of_halving(self, equation: Equation) -> float:
+        terms = terms_of(equation)
+        if not (self._errs_in_weak_modes and equation.is_autonomous and terms.is_alone):
+            return super()._gain_of_halving(equation)
+        return _ROUGH_GAIN if 0 < terms.kronecker.damped < terms.space.d else _SMOOTH_GAIN
 
     def allows_parallel_doubling(
         self, equation: Equation, memory: Mapping[str, np.ndarray]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,19 +36,22 @@ class StepTruncation(TreePropagator):
             v, truncation = compress([exact], v, tol, control.max_rank)
             return Step(v, 0.0, truncation)
 
-        step = ExponentialStep(
+        reach = abs(h) * float(control.memory.get("rate", 1 / abs(h)))
+        scheme = ExponentialStep(
             terms.kronecker, terms.explicit, t, v, h, tol, control.max_rank,
-            not terms.has_remainder, control.most_work,
+            not terms.has_remainder, control.most_work, reach,
         )  # fmt: skip
         if terms.has_ends and not terms.has_coupling and terms.binding.is_driven_alone:
             nodes = SEVEN_NODES if control.adaptive else (0.0, *LOBATTO[2])
             terms.walls.expect(t + x * h for x in nodes)
-            return step.quadrature(nodes)
-        if terms.has_ends:
+            step = scheme.quadrature(nodes)
+        elif terms.has_ends:
             degree = 4 if control.adaptive else 3
             terms.walls.expect(t + x * h for nodes in LOBATTO[:degree] for x in (0, *nodes))
-            return step.collocation(degree)
-        return step.lawson(DORMAND_PRINCE if control.adaptive else RK4)
+            step = scheme.collocation(degree)
+        else:
+            step = scheme.lawson(DORMAND_PRINCE if control.adaptive else RK4)
+        return replace(step, memory={"rate": np.array(scheme.reach / abs(h))})
 
     def suggest_step_length(
         self, equation: Equation, t: float, u: TensorFunction, tol: float, span: float,

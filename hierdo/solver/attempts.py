@@ -1,7 +1,7 @@
 """Ask a propagator for a step, check what it gives, and estimate the error if it does not."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..kernels.runtime.interrupts import poll
 from ..operators.bound.equation import Equation
@@ -21,6 +21,8 @@ class Attempts:
     propagator: Propagator
     judge: Judge
     threads: int
+    _first_half: dict[tuple[float, float], Step] = field(default_factory=dict, init=False)
+    """Of the last attempt, by its time and length: it is the whole of a retry half as long."""
 
     def single(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
         """The propagator's step. Raises ``FloatingPointError`` if it is not finite."""
@@ -35,6 +37,8 @@ class Attempts:
     def _halves(self, t: float, u: TensorFunction, h: float, control: StepControl) -> Step:
         half = replace(control, tol=control.tol and control.tol / 2)
         first = self._checked(t, u, h / 2, half)
+        self._first_half.clear()
+        self._first_half[t, h / 2] = replace(first, work=0.0)
         second = self._checked(t + h / 2, first.u, h / 2, replace(half, memory=first.memory))
         truncation, work = first.truncation + second.truncation, first.work + second.work
         return replace(second, truncation=truncation, work=work)
@@ -68,17 +72,17 @@ class Attempts:
 
         An ``expected`` error spares the whole step, unless the halves have gone out of the way.
         """
-        whole = None
+        known = self._first_half.items()
+        whole = next((s for (at, k), s in known if at == t and abs(k - h) < 1e-14 * abs(h)), None)
         if expected is not None:
             fine = self.unchecked(t, u, h, control, expected)
             if fine.u.size <= _USUAL_GROWTH * u.size and fine.truncation <= (control.tol or 0.0):
                 return fine, False
-        if not self.propagator.allows_parallel_doubling(self.equation, control.memory):
+        if not (whole or self.propagator.allows_parallel_doubling(self.equation, control.memory)):
             whole = self.single(t, u, h, control)
             if whole.error is not None:
                 return whole, False
         fine, distance = self.doubled(t, u, h, control, whole)
-        # Richardson's factor holds only for short steps, so no more than a third is taken off.
-        fine = replace(fine, error=distance / min(2**self.propagator.order - 1, 3))
+        fine = replace(fine, error=distance / self.propagator._gain_of_halving(self.equation))
         with helped(fine.u, self.threads):
             return self.propagator.truncate_after_estimate(fine, control), True

@@ -10,6 +10,11 @@ from ..tensors.base import TreeTensor
 MOST_SPENT = 8  # about how many times a run may spend its tol: under ten, in case nothing decays
 _LEAST_SHARE = 0.1  # step k gets this over k of tol, to cross a rough start; it sums to a logarithm
 _TRANSIENT = 4  # step k of a dissipative run may get 1 / (k + this), as its first steps are short
+_SLOW_FALL = 0.85  # the least factor by which a tour's share falls from one step to the next
+_MOST_ESTIMATE, _RESERVE_STEPS = (
+    2.5,
+    4,
+)  # times tol, that this may lead to; steps that share the rest
 _SATURATED = 2  # times the decay time, past which a longer step drops no more, and yet loses more
 
 
@@ -37,6 +42,15 @@ class Budget:
         by_time = abs(h) / self.span
         most = MOST_SPENT / 2 * by_time + 1 / (self.step + _TRANSIENT)
         return min(1.0, max(by_time, _LEAST_SHARE / self.step, min(abs(h) * rate, most)))
+
+    def least_after(self, share: float, spent: float, time_left: float) -> float:
+        """The least share of the next step, after one with ``share``. ``spent`` is over ``tol``.
+
+        Each step leaves noise about as large as its tolerance. A much finer step would follow that
+        noise, at a high rank, and its error would then call for a shorter and finer one still.
+        """
+        reserve = _MOST_ESTIMATE - spent - time_left / self.span
+        return max(min(_SLOW_FALL * share, reserve / _RESERVE_STEPS), 0.0)
 
 
 def saturation(h: float, rate: float) -> float:

@@ -25,6 +25,7 @@ _SAFETY = 0.85  # of the length that would just meet the tolerance, so that few 
 _MIN_FACTOR, _MAX_FACTOR = 0.15, 4.0  # the error's power law is not trusted further
 _STRETCH = 0.05  # of a step, by which it may grow to spare one more before the target
 _UNSTABLE_RATIO = 100  # no smooth error jumps by this much from one step to the next
+_HALVED_RATIO = 30  # under which a tour's retry is half as long, so that a third of it is done
 _CEILING, _CEILING_GROWTH = 0.6, 1.08  # after an unstable step, so that it is seldom tried again
 _MOST_REJECTIONS = 40  # by then the step has shrunk to nothing
 _MOST_HALVINGS = 10  # of a part of a step that was accepted whole
@@ -60,6 +61,8 @@ class RunState:
     errors: ErrorAccount = field(default_factory=ErrorAccount)
     error_decay_rate: float = 0.0
     time_gone: float = 0.0
+    least_share: float = 0.0
+    """Of ``tol``, for the next step: see `Budget.least_after`."""
     checked_length: float = 0.0
     checked_error: float = 0.0
     """Of the last step, if step doubling accepted it at once; the length is zero otherwise."""
@@ -135,6 +138,10 @@ class Controller:
             gain = self.attempts.judge.gain
             step = replace(step, error=gain * (step.error or 0), truncation=gain * step.truncation)
             state.errors = state.errors.after(step, new.size, *decays)
+            if tol and not dt:
+                budget, left = Budget(self.span, state.steps + 1), self.span - state.time_gone - h
+                share = max(budget.share(h, of_ranks), state.least_share)
+                state.least_share = budget.least_after(share, state.errors.total / tol, left)
             is_due = state.steps in (0, 2) or (state.steps + 1) % _DECAY_EVERY == 0
             if tol and is_due and state.time_gone + 2 * h < self.span:
                 linear = terms_of(self.attempts.equation).linear
@@ -178,7 +185,7 @@ class Controller:
         is_weak = attempts.propagator._errs_in_weak_modes and attempts.judge.mass is not None
         # Errors pile up in the fine modes of a variable that nothing damps, such as a position.
         terms = terms_of(attempts.equation)
-        is_faster = is_weak and not terms.has_remainder and terms.kronecker.damps_all
+        is_faster = is_weak and not terms.has_remainder and terms.kronecker.damped == terms.space.d
         return rate, rate * (_FASTER_DECAY if is_faster else 1.0)
 
     def _control(self, u: TensorFunction, h: float) -> tuple[StepControl, float]:
@@ -187,8 +194,9 @@ class Controller:
         if tol is not None:
             budget, (of_ranks, of_time) = Budget(self.span, state.steps + 1), self._decay_rates()
             tol /= max(1.0, state.amplification / 3, min(self.attempts.judge.gain, _MOST_GAIN))
-            allowed = max(tol * budget.share(h, of_time), _finest(u))
-            share = budget.share(h, of_ranks)
+            least = state.least_share * self.attempts.propagator._errs_in_weak_modes
+            allowed = max(tol * max(budget.share(h, of_time), least), _finest(u))
+            share = max(budget.share(h, of_ranks), least)
             if not self.is_trial:
                 share /= saturation(h, state.error_decay_rate)
             tol = max(tol * share * options.rank_share, _finest(u))
@@ -314,6 +322,8 @@ class Controller:
                     continue
             if ratio <= 1 or (ratio > _UNSTABLE_RATIO and state.steps and not failures):
                 length, state.ceiling = abs(h) / 2, abs(h) * _CEILING
+            elif method._errs_in_weak_modes and ratio < _HALVED_RATIO and not failures:
+                length = abs(h) / 2
             else:
                 length = abs(h) * max(factor, _MIN_FACTOR)
             failures, vetoes = (0, vetoes + 1) if ratio <= 1 else (failures + 1, vetoes)

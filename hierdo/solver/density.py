@@ -10,7 +10,7 @@ from ..operators.bound.positivity import is_nonnegative, keeps_sign, may_gain_ma
 from ..operators.bound.terms import Terms
 from ..quantities.moment_norm import misfit, moment_space
 from ..tensors.base import TensorFunction, TreeTensor
-from ..tensors.framing import FramedSpace, home_distance, reframed
+from ..tensors.framing import FramedSpace, home_differences, reframed
 from ..tensors.leaf_maps import integrals
 from ..tensors.marginals import Marginals, mass_of
 from ..tensors.point_masses import point_mass_variables
@@ -63,7 +63,7 @@ class DensityJudge(Judge):
         It is divided by the gain, as the step's tolerance has been.
         """
         v, w = u.to_tensor(), other.to_tensor()
-        in_norm = home_distance(v, w) if self._keeps_norm else v._distance(w)
+        in_norm = _in_norm(v, w) if self._keeps_norm else v._distance(w)
         error, gain = max(in_norm, self._in_moments(v, w)), self.gain
         if self._is_retry and NOISE < error < 1 and (working := v._distance(w)):
             # An error that comes from rounding would fall no faster than the step's tolerance.
@@ -134,7 +134,7 @@ class DensityJudge(Judge):
             rounded, dropped = u._truncate(tol)
             if rounded.size == u.size:
                 break
-            in_norm = home_distance(u, rounded) if self._keeps_norm else dropped
+            in_norm = _in_norm(u, rounded) if self._keeps_norm else dropped
             in_moments = self._in_moments(u, rounded)
             is_from_moments |= in_moments > max(in_norm, self._tol)
             if (error := max(in_norm, in_moments)) < 10 * self._tol:
@@ -208,6 +208,15 @@ class DensityJudge(Judge):
         start = self._u0.to_tensor()
         is_rippled = Marginals.of(start, 1).negative.max() > _RIPPLES
         return keeps_sign(self._terms) and (is_rippled or is_nonnegative(start, _RIPPLES))
+
+
+def _in_norm(u: TreeTensor, other: TreeTensor) -> float:
+    """The distance in the user's norm. That of the norms themselves counts as a moment's does.
+
+    The errors of all variables add up in it, where they add up in squares in the rest.
+    """
+    along, across = home_differences(u, other)
+    return math.hypot(along / _MOMENT_SHARE, across)
 
 
 def _log_dilution(u: TreeTensor) -> float:

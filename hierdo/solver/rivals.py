@@ -11,6 +11,7 @@ from dataclasses import replace
 from ..operators.bound.equation import terms_of
 from ..propagators import choice
 from ..propagators.base import Propagator
+from ..propagators.stiff_terms import stiffness
 from ..tensors.base import TensorFunction, TreeTensor
 from .control import RECENT, Controller, Refused, RunState, logger
 from .leap import Leap
@@ -21,9 +22,7 @@ _LONGER = 4  # times the recent steps that the trial of a higher order is, as it
 _MARGIN = 2  # times less work, for the same time, that a rival needs to take over
 _PATIENCE = 5  # times a trial's work that the run does before the next one
 _LEAP_FROM = 20  # steps of the present length, which cost more than a leap does
-_SLOW = (
-    30  # decay times of the errors that are still to come, from which stiffness may set the steps
-)
+_SLOW = 30  # decay times that are still to come, from which stiffness may set the steps
 _MORE_RANK = 1.5, 6  # a factor and a term: a rival that needs more modes than that has lost
 
 
@@ -74,17 +73,21 @@ def _challenge(controller: Controller, u: TreeTensor, target: float) -> TensorFu
         or controller.span - state.time_gone < _LEAST_STEPS * state.h
     ):
         return None
-    is_slow = state.error_decay_rate * (controller.span - state.time_gone) > _SLOW
-    terms = terms_of(controller.attempts.equation)
-    names = choice.rivals(state.method, terms, state.t, state.h, is_slow)
+    left, terms = controller.span - state.time_gone, terms_of(controller.attempts.equation)
+    is_slow = state.error_decay_rate * left > _SLOW
+    rate = math.copysign(1.0, target - state.t) * stiffness(terms, state.t, u)
+    rate = rate if rate * left > _SLOW else 0.0
+    names = choice.rivals(state.method, terms, state.t, state.h, is_slow, rate)
     if not names:
         state.next_trial = 2 * state.work
         return None
     name, own = names[state.trials % len(names)], state.recent_work / state.recent_time
     limit = min(int(_MORE_RANK[0] * u.max_rank) + _MORE_RANK[1], options.max_rank or 2**30)
     rival = choice.method_named(name)
-    longer = _LONGER if rival.order > 2 else 1
-    length = min(longer * state.h, abs(target - state.t))
+    length = state.h * (_LONGER if rival.order > 2 else 1)
+    if rate and name == "ImplicitRungeKutta":  # It gains only in steps that no other could take.
+        length = max(length, _LONGER / rate)
+    length = min(length, abs(target - state.t))
     most_work = max(own * length, state.work / _PATIENCE)
     v, trial = _trial(controller, rival, u, target, length, limit, most_work)
     work = state.work - before

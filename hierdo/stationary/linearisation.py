@@ -33,21 +33,21 @@ def _partial(f: Callable[..., Any], index: int, size: float) -> Callable[..., An
 
 
 class Linearisation:
-    """Differentiates the opaque parts of operators, with fields of the relative error ``tol``.
+    """Differentiates the opaque parts of operators at ``t``, with fields accurate to ``tol``.
 
     Attributes:
         is_complete: Whether all were known. A user's operator that can only be applied is replaced
             by the multiple of the identity that changes as it does along the function.
     """
 
-    def __init__(self, tol: float) -> None:
-        self._tol, self.is_complete = tol, True
+    def __init__(self, tol: float, t: float = 0.0) -> None:
+        self._tol, self._t, self.is_complete = tol, t, True
 
     def opaque_part(self, operator: Operator, u: TreeTensor) -> Operator:
         """The derivative at ``u`` of the terms that binding cannot compile."""
         opaque = filter(is_opaque, operator._monomials(u.space))
         return total(
-            weight * weight_at(coefficients, 0.0) * self._of_opaque(factors[0], u)
+            weight * weight_at(coefficients, self._t) * self._of_opaque(factors[0], u)
             for weight, coefficients, factors in opaque
         )
 
@@ -56,7 +56,7 @@ class Linearisation:
         return _operator_of(linear) + self.opaque_part(operator, u)
 
     def _value(self, operator: Any, u: TreeTensor, tol: float | None = None) -> TreeTensor:
-        return Binding(operator, u.space, self._tol)(0.0, u, tol or self._tol)
+        return Binding(operator, u.space, self._tol)(self._t, u, tol or self._tol)
 
     def _of_opaque(self, operator: Any, u: TreeTensor) -> Operator:
         if isinstance(operator, Source):

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..kernels.alternating.local import LINEAR
 from ..operators.bound.terms import Terms
+from ..operators.bound.tree_operator import TreeOperator
 from ..tensors.base import TreeTensor
 from .system import System
 from .tours import Task
@@ -22,11 +23,12 @@ class Resolvent:
     It keeps the operator's coordinates and the Schur form of each variable between calls, so its
     results depend on the earlier calls within the tolerance. The error is judged by how much each
     tour changes, which is fair where ``c L`` dissipates: the inverse then magnifies no residual.
+    Another ``linear`` operator on the user's space may stand for ``L``.
     """
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: Terms, linear: TreeOperator | None = None) -> None:
         self._frame, home = terms.space, getattr(terms, "home", terms)
-        self._linear, self._subspaces = home.linear, home.walls.subspaces
+        self._linear, self._subspaces = linear or home.linear, home.walls.subspaces
         self._system: System | None = None
         self._key: tuple[bytes, bool] | None = None
 

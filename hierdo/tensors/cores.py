@@ -58,7 +58,7 @@ class TreeCores:
     def _from_packed(
         cls, space: Space, data: np.ndarray, shapes: np.ndarray, exponent: int = 0
     ) -> Self:
-        data, shapes, shift = rounding.orthogonalise(space.tree._links, data, shapes, True)
+        data, shapes, shift = rounding.orthogonalise(space.tree._links, data, shapes)
         return cls(space, data, shapes, exponent + shift)
 
     @classmethod
@@ -145,9 +145,6 @@ class TreeCores:
         return self._from_packed(self.space, *leaf_map(self._data, self._shapes), self._exponent)
 
     def _plus(self, other: "TreeCores") -> Self:
-        return self._from_packed(self.space, *self._packed_sum(other))
-
-    def _packed_sum(self, other: "TreeCores") -> tuple[np.ndarray, np.ndarray, int]:
         exponent = max((u._exponent for u in (self, other) if u._root_norm != 0), default=0)
         dtype = np.result_type(self._data, other._data)
         packed = []
@@ -156,7 +153,7 @@ class TreeCores:
             data[: u._root.size] *= ldexp(1.0, min(u._exponent - exponent, 0))
             packed += [data, u._shapes]
         data, shapes = rounding.add(self.space.tree._links, *packed)
-        return data, shapes, exponent
+        return self._from_packed(self.space, data, shapes, exponent)
 
     @one_blas_thread
     def _times(self, other: "TreeCores") -> Self:
@@ -198,10 +195,18 @@ class TreeCores:
 
     def _distance(self, other: "TreeCores") -> float:
         """``|self - other| / |self|``."""
-        data, shapes, exponent = self._packed_sum(other._with_root(-other._root, other._exponent))
-        # The norm of the difference is that of its root, which is all that is computed.
-        root, shape, shift = rounding.orthogonalise(self.space.tree._links, data, shapes, False)
-        return self._relative_size(TreeCores(self.space, root, shape, exponent + shift))
+        return math.hypot(*self._differences(other))
+
+    def _differences(self, other: "TreeCores") -> tuple[float, float]:
+        """The parts of `_distance` along ``self`` and across it. No core need be orthonormal."""
+        first, second = one_type(self._data, other._data)
+        links = self.space.tree._links
+        lower = rounding.compare(links, first, self._shapes, second, other._shapes)
+        if (own := lower[0, 0].item()) == 0:
+            return 0.0, math.inf if lower[1].any() else 0.0
+        shift = other._exponent - self._exponent
+        along, *across = (ldexp(x / own, shift) for x in lower[1].tolist())
+        return abs(along - 1), math.hypot(*map(abs, across))
 
     def _edge_share(self, tol: float) -> float:
         """The error at each edge that keeps the whole under ``tol``; the root's two are one."""

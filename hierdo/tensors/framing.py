@@ -5,6 +5,7 @@ by working in a norm in which that is large. The grids and the tree stay the sam
 """
 
 import functools
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -13,7 +14,6 @@ import numpy as np
 from ..bases.base import Basis1D
 from ..bases.reframed import Reframed
 from ..kernels.frames import reframe_matrices, reframe_modes
-from ..kernels.rounding import orthogonalise
 from ..space import Space
 from .base import TreeTensor
 from .leaf_maps import CoreMap
@@ -109,9 +109,10 @@ class FramedSpace(Space):
         """A map of the cores of ``home``, as it acts here."""
         return lambda data, shapes: self.enter(*action(*self.leave(data, shapes)))
 
-    def matrices(self, data: np.ndarray, shapes: np.ndarray) -> Packed:
-        """An operator's packed stacks of matrices on ``home``, as they act here."""
-        return reframe_matrices(self.tree._links, data, shapes, *self._arrays), shapes
+    def change_matrices(self, data: np.ndarray, shapes: np.ndarray) -> Packed:
+        """Make an operator's packed stacks of matrices on ``home`` act here, in place."""
+        reframe_matrices(self.tree._links, data, shapes, *self._arrays)
+        return data, shapes
 
 
 def home_cores(u: TreeTensor) -> Packed:
@@ -125,18 +126,14 @@ def home_view(u: TreeTensor) -> TreeTensor:
     return TreeTensor(u.space._home, *home_cores(u), u._exponent)
 
 
+def home_differences(u: TreeTensor, other: TreeTensor) -> tuple[float, float]:
+    """The parts of ``|u - other| / |u|`` along ``u`` and across it, in the user's norm."""
+    return home_view(u)._differences(home_view(other))
+
+
 def home_distance(u: TreeTensor, other: TreeTensor) -> float:
     """``|u - other| / |u|`` in the norm of the user's space."""
-    if not isinstance(u.space, FramedSpace):
-        return u._distance(other)
-    data, shapes, exponent = u._packed_sum(other._with_root(-other._root, other._exponent))
-
-    def root(data: np.ndarray, shapes: np.ndarray, exponent: int) -> TreeTensor:
-        data, shapes, shift = orthogonalise(u.space.tree._links, data, shapes, False)
-        return TreeTensor(u.space, data, shapes, exponent + shift)
-
-    difference = root(*u.space.leave(data, shapes), exponent)
-    return root(*home_cores(u), u._exponent)._relative_size(difference)
+    return math.hypot(*home_differences(u, other))
 
 
 def reframed(u: TreeTensor, space: Space) -> TreeTensor:

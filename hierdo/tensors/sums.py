@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,11 +41,18 @@ class Summand:
     exponent: int
     cores: Packed
     factor: Packed | None = None
+    is_rounded: bool = False
+    """Whether it is a tensor that was just rounded as finely as its user will ask."""
 
     @staticmethod
     def of(u: TreeCores, weight: complex = 1.0) -> "Summand":
         """A multiple of a tensor."""
         return Summand(weight, u._exponent, (u._data, u._shapes))
+
+    @staticmethod
+    def rounded(u: TreeCores) -> "Summand":
+        """A tensor that needs no more rounding, as long as it stands alone."""
+        return Summand(1.0, u._exponent, (u._data, u._shapes), is_rounded=True)
 
     @staticmethod
     def product(u: TreeTensor, v: TreeTensor, weight: complex = 1.0) -> "Summand":
@@ -75,7 +82,9 @@ class Summand:
 
     def scaled(self, weight: complex, exponent: int = 0) -> "Summand":
         """The term times ``weight * 2**exponent``."""
-        return Summand(self.weight * weight, self.exponent + exponent, self.cores, self.factor)
+        return Summand(
+            self.weight * weight, self.exponent + exponent, self.cores, self.factor, self.is_rounded
+        )
 
     def integral(self, space: Space) -> Scaled:
         """The plain integral of the term: an overlap of its factor with its cores."""
@@ -94,7 +103,7 @@ class Summand:
 
     def mapped(self, leaf_map: CoreMap) -> "Summand":
         """The term with a matrix applied to each variable."""
-        return replace(self, cores=leaf_map(*self.cores))
+        return Summand(self.weight, self.exponent, leaf_map(*self.cores), self.factor)
 
 
 def _multiply(space: Space, factor: Packed, cores: Packed) -> Packed:
@@ -169,6 +178,8 @@ def compress(
         return TreeTensor._rank_one(space, [0.0] * space.d), 0.0
     if len(summands) == 1 and summands[0].factor is None:
         (only,) = summands
+        if only.is_rounded and max_rank is None:
+            return TreeTensor(space, *only.cores, only.exponent)._scaled(only.weight), 0.0
         u = TreeTensor._from_packed(space, *only.cores, only.exponent)._scaled(only.weight)
         return u._truncate(tol, max_rank)
     total = _Sum(space, summands)

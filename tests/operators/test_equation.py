@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hierdo as hd
-from hierdo.operators.bound.equation import rebound, terms_of
+from hierdo.operators.bound.equation import terms_of
 
 X, D, ONE = hd.Coordinate, hd.Derivative, hd.Identity()
 TREES = [hd.TTTree(4), hd.HTTree(4), hd.CustomTree(((3, (0, 2)), 1))]
@@ -131,7 +131,7 @@ def test_an_equation_is_bound_again_under_another_inner_product():
     plain = hd.Space([hd.Fourier(8)] * 2)
     weighted = hd.Space([hd.Fourier(8, weight=lambda x: 2 + np.cos(x))] * 2)
     first = hd.Equation(hd.Laplacian() + hd.Multiply(0, np.sin) @ hd.Derivative(1), plain)
-    second = rebound(first, weighted)
+    second = hd.Equation(terms_of(first).operator, weighted)
     a, b = (e(0.0, hd.product(e.space, [np.sin, np.cos])).full() for e in (first, second))
     np.testing.assert_allclose(a, b, atol=1e-12)
     assert terms_of(first).conserves_mass and terms_of(second).conserves_mass

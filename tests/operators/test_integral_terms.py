@@ -158,3 +158,20 @@ RODS, BOX = hd.Space([hd.Legendre(12)] * 2), hd.Space([hd.Fourier(16)] * 8)
 def test_what_cannot_be_done_is_refused(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_a_potential_that_two_forces_share_is_evaluated_once():
+    calls = []
+
+    class Counted(hd.Operator):
+        def apply(self, t, u):
+            calls.append(t)
+            return u
+
+    space, slopes = hd.Space([hd.Fourier(12)] * 2), [hd.Derivative(0), hd.Derivative(1)]
+    potential = hd.Inverse(hd.Laplacian()) @ Counted()
+    G = sum(hd.Product(slope @ potential, slope) for slope in slopes)
+    u = hd.product(space, [np.sin, np.cos])
+    expected = -sum((slope(u) * slope(u)).full() for slope in slopes) / 2
+    np.testing.assert_allclose(G(u).full(), expected, atol=1e-10)
+    assert len(calls) == 1

@@ -82,3 +82,38 @@ def test_a_solution_that_spreads_into_a_fine_grid_is_followed(wave):
     u = hd.solve(M(0, speed) @ D(1), u0, (0, 1), tol=1e-6).u[-1]
     x, y, z = np.ix_(*(basis.nodes for basis in space.bases))
     assert np.abs(u.full() - np.sin(y + speed(x)) * np.sin(z)).max() < 1e-5
+
+
+@pytest.mark.parametrize("tree", [hd.TTTree(4), hd.HTTree(4)], ids=repr)
+def test_steps_shrink_more_slowly_with_tol_than_at_second_order(tree):
+    """At second order, four more digits would take a hundred times the steps."""
+    problem, splitting = hd.gallery.chain(4, tree, n=56, domain=(-7, 7)), hd.ProjectorSplitting()
+    loose, tight = (problem.solve(tol=tol, propagator=splitting) for tol in (1e-6, 1e-10))
+    assert tight.stats.steps <= 15 * loose.stats.steps
+    assert problem.error(tight) < 1e-9
+
+
+@pytest.mark.parametrize("rate", [-3e4, 3e4j])
+def test_a_large_mean_rate_changes_only_the_scale(rate):
+    """Thousands of variables give every node such a rate."""
+    space = hd.Space([hd.Fourier(20)] * 4)
+    G = 0.3 * hd.Laplacian() + sum(M(j, np.sin) @ D(j + 1) for j in range(3)) / 2
+    u0 = hd.product(space, [lambda x: np.exp(np.cos(x) / 2)] * 4)
+    plain, shifted = (hd.solve(G + c, u0, (0, 1), dt=0.25, tol=1e-7).u[-1] for c in (0, rate))
+    assert shifted.log_norm() - plain.log_norm() == pytest.approx(rate.real, abs=1e-6)
+    for _ in range(100):
+        shifted = shifted * np.exp(-rate / 100)
+    assert (shifted - plain).norm() < 1e-5 * plain.norm()
+
+
+@pytest.mark.parametrize("tol", [6e-4, 1e-3, 2e-3])
+def test_ranks_do_not_follow_the_noise_in_variables_that_nothing_damps(tol):
+    """Two noisy oscillators. Their transient needs a rank of 20, and their noise has one of 60."""
+    x, v, y, w = map(hd.Coordinate, range(4))
+    drift = [v, 0.5 * y - 0.4 * v - 1.5 * x - 0.1 * x**3]
+    drift += [w, 0.5 * x - 0.4 * w - 1.5 * y - 0.1 * y**3]
+    space = hd.Space([hd.Fourier(64, (-8, 8)), hd.Fourier(40, (-6, 6))] * 2)
+    u0 = hd.product(space, [lambda z: np.exp(-z * z) / np.sqrt(np.pi)] * 4)
+    solution = hd.solve(hd.FokkerPlanck(drift, [0, 0.4] * 2), u0, (0, 25), tol=tol)
+    assert solution.stats.ranks.max() < 40
+    assert solution.u[-1].expectation(v**2) == pytest.approx(1, abs=tol)

@@ -24,6 +24,7 @@ from ..linalg import (
     Array,
     assign,
     axpy,
+    dot,
     gemm,
     lq,
     matmul,
@@ -33,7 +34,7 @@ from ..packing import PARENT, absorb, as_core, leg_to, new_core
 from ..rounding import place
 from ..runtime.compile import inner
 from ..widening import project_out
-from .local import dot, scatter
+from .local import scatter
 from .sides import Sides, overlaps, seen
 
 Wide = tuple[TreeOperatorArrays, Messages, Sides]

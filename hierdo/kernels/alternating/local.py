@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..environments import Local, Matrices, apply_local
-from ..linalg import ADJOINT, PLAIN, Array, assign, axpy, gemv, matmul, norm, rescale
+from ..linalg import ADJOINT, PLAIN, Array, assign, axpy, dot, gemv, matmul, norm, rescale
 from ..runtime.compile import fortran, inner, no_refcount, poll_signals
 from .preconditioner import Forms, eigenvalues, pivots, precondition, schur
 
@@ -30,15 +30,6 @@ _TILT = 0.01  # Of an imaginary part's size, counted against a value, so that ti
 _LONG_VECTOR = 20_000  # From this length on, one product dwarfs a look for Ctrl-C.
 
 _gesv = fortran("lapack", "dgesv", "zgesv", "iiaiaaia")
-
-
-@no_refcount
-def dot(x: Array, y: Array) -> complex:
-    """``<x|y>``, over the length of ``x``."""
-    total = 0 * x[0]
-    for i in range(x.size):
-        total += x[i].conjugate() * y[i]
-    return total
 
 
 @inner

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..environments import Local, TreeOperatorArrays, blank_messages, examine, localise, message
-from ..linalg import PLAIN, Array, assign, axpy, conjugate, lq, matmul, norm, rescale, svd
+from ..linalg import PLAIN, Array, assign, axpy, conjugate, dot, lq, matmul, norm, rescale, svd
 from ..packing import LEFT, PARENT, absorb, as_core, leg_to, pack, unpack
 from ..runtime.compile import inner, kernel
 from ..tour import ASCEND, Row, tour_with
@@ -25,7 +25,6 @@ from .local import (
     Problem,
     apply,
     correct,
-    dot,
     newton,
     scatter,
     search,
@@ -137,7 +136,7 @@ def _solve_node(state: State, row: Row, local: Local, incoming: Array, core: Arr
 
 
 @inner
-def _split(state: State, row: Row, local: Local, core: Array) -> tuple[Array, Array]:
+def _split(state: State, row: Row, local: Local, _: Array, core: Array) -> tuple:
     """Truncate the modes that the centre leaves behind, and add some from the residual."""
     links, sides, (_, weights, penalties), settings, _, wide, _, _ = state
     _, _, _, cut, most, extra, shares = settings

@@ -153,6 +153,28 @@ def fortran(library: str, real: str, complex_: str, arguments: str) -> Any:
     return intrinsic(typed)
 
 
+def _as_core(_: Any, x: Any, a: Any, b: Any, c: Any) -> Any:
+    """View a flat array as ``(a, b, c)``. ``reshape`` would take a twentieth of a tour's time."""
+    if x.ndim != 1 or x.layout != "C":
+        return None
+    core = x.copy(ndim=3)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        flat, shape = context.make_array(x)(context, builder, arguments[0]), arguments[1:]
+        view, row = context.make_array(core)(context, builder), builder.mul(flat.itemsize, shape[2])
+        for name in ("meminfo", "parent", "itemsize", "data"):
+            setattr(view, name, getattr(flat, name))
+        view.nitems = builder.mul(shape[0], builder.mul(shape[1], shape[2]))
+        view.shape = cgutils.pack_array(builder, shape)
+        view.strides = cgutils.pack_array(builder, [builder.mul(row, shape[1]), row, flat.itemsize])
+        context.nrt.incref(builder, x, arguments[0])
+        return view._getvalue()
+
+    return core(x, types.intp, types.intp, types.intp), generate
+
+
+as_core: Any = intrinsic(_as_core)
+
 binding.add_symbol("hierdo_poll", id(poll))
 
 

@@ -43,7 +43,7 @@ def _block(
     _, _, _, m, n, k, op_a, op_b, row_band, column_band = job
     first, last, top, bottom, left, right = window
     row_step, inner_step = (lda, 1) if op_a == PLAIN else (1, lda)
-    if LANES and out.itemsize == 8 and op_b == PLAIN:
+    if LANES and op_b == PLAIN and (op_a != ADJOINT or out.itemsize == 8):
         is_dense = min(row_band, column_band) >= k
         if min(m, n, k, row_band, column_band) <= (
             _THIN if is_dense and k * n > _CACHED else _SMALL

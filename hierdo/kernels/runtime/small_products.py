@@ -1,8 +1,10 @@
-"""The product of small real matrices, with no packing.
+"""The product of small matrices, with no packing.
 
 A tour is thousands of products of about ten rows and columns. OpenBLAS spends most of such a call
 in taking a lock and copying its operands, and numba does not keep a tile of the result in vector
 registers by itself. So this one loop is written as LLVM instructions.
+
+A complex row is read as a real one of twice the length, and ``a b = Re(a) b + Im(a) (i b)``.
 """
 
 import itertools
@@ -21,8 +23,8 @@ except (AttributeError, KeyError):  # numba no longer says what it compiles for.
 LANES = 8 if "+avx512f" in _FEATURES else 4 if "+avx2" in _FEATURES else 0
 """The width of the processor's vectors, or zero if it cannot load part of one: then BLAS serves."""
 
-_ROWS = {1: 8, 2: 6}
-"""The height of a tile, by its width in vectors. Sixteen registers hold either."""
+_NARROW, _WIDE, _LOW = (8, 1), (6, 2), (4, 2)
+"""The heights of tiles, and their widths in vectors. Sixteen registers hold any of them."""
 _PANEL = 72
 """The rows that meet all columns before the next are read, so that they stay in the cache."""
 
@@ -39,7 +41,11 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
         else value
         for kind, value in zip(signature.args[3:], arguments[3:], strict=True)
     )
-    lanes, index = max(LANES, 1), ir.IntType(64)
+    lanes, index = max(LANES, 2), ir.IntType(64)
+    parts = 2 if isinstance(signature.args[-1].dtype, types.Complex) else 1
+    left, right, n, row_step, inner_step, out_step = (
+        builder.mul(size, index(parts)) for size in (left, right, n, row_step, inner_step, out_step)
+    )
     vector, flags = ir.VectorType(ir.DoubleType(), lanes), ir.VectorType(ir.IntType(1), lanes)
     zeros, whole, alignment = vector([0.0] * lanes), flags([1] * lanes), ir.IntType(32)(8)
     masked = [vector.as_pointer(), alignment.type, flags]
@@ -66,6 +72,12 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     def multiply_add(x: Any, y: Any, z: Any) -> Any:
         return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
 
+    def times_i(x: Any) -> Any:
+        order = [i - 1 if i % 2 else lanes + i + 1 for i in range(lanes)]
+        return builder.shuffle_vector(
+            x, builder.fneg(x), ir.VectorType(ir.IntType(32), lanes)(order)
+        )
+
     def least(x: Any, y: Any) -> Any:
         return builder.select(builder.icmp_signed("<", x, y), x, y)
 
@@ -75,8 +87,10 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     last = builder.sub(bottom_row, index(1))
     offsets = ir.VectorType(index, lanes)(list(range(lanes)))
 
-    def tiles(b: Any, out: Any, top: Any, column: Any, vectors: int) -> None:
-        """The panel of rows from ``top``, in the ``vectors * lanes`` columns from ``column``.
+    def tiles(
+        b: Any, out: Any, top: Any, bottom: Any, column: Any, height: int, vectors: int
+    ) -> None:
+        """The rows from ``top`` to ``bottom``, in the ``vectors * lanes`` columns from ``column``.
 
         A mask takes a register, and a masked store is slow on some processors. So a second vector
         overlaps the first where the columns run out, and only a lone one is ever cut short.
@@ -84,11 +98,12 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
         second = least(builder.add(column, index(lanes)), builder.sub(right, index(lanes)))
         columns, count = [column, second][:vectors], builder.sub(right, column)
         mask = builder.icmp_signed("<", offsets, splat(count)) if vectors == 1 else whole
-        begin = most(builder.sub(column, column_band), index(0))
-        end = least(builder.add(builder.add(column, index(vectors * lanes)), column_band), k)
-        height = _ROWS[vectors]
+        entry = builder.sdiv(column, index(parts))
+        begin = most(builder.sub(entry, column_band), index(0))
+        end = least(
+            builder.add(builder.add(entry, index(vectors * lanes // parts)), column_band), k
+        )
         sums = [[cgutils.alloca_once(builder, vector) for _ in columns] for _ in range(height)]
-        bottom = least(builder.add(top, index(_PANEL)), bottom_row)
         with cgutils.for_range_slice(builder, top, bottom, index(height)) as (first, _):
             # A row past the end repeats the last.
             rows = [least(builder.add(first, index(i)), last) for i in range(height)]
@@ -103,10 +118,13 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
                     for c in columns
                 ]
                 offset = builder.mul(loop.index, inner_step)
-                for start, totals in zip(starts, sums, strict=True):
-                    factor = splat(builder.load(builder.gep(start, [offset])))
-                    for loaded, total in zip(rights, totals, strict=True):
-                        builder.store(multiply_add(factor, loaded, builder.load(total)), total)
+                for part in range(parts):
+                    if part:
+                        rights, offset = list(map(times_i, rights)), builder.add(offset, index(1))
+                    for start, totals in zip(starts, sums, strict=True):
+                        factor = splat(builder.load(builder.gep(start, [offset])))
+                        for loaded, total in zip(rights, totals, strict=True):
+                            builder.store(multiply_add(factor, loaded, builder.load(total)), total)
             places = [
                 (address(out, row, c), total)
                 for row, totals in zip(rows, sums, strict=True)
@@ -139,10 +157,18 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     ):
         source = builder.gep(b, [builder.mul(i, builder.mul(k, n))])
         target = builder.gep(out, [builder.mul(i, out_step)])
-        for start, stop, vectors in ((left, middle, 1), (middle, right, 2)):
-            step = index(vectors * lanes)
-            with cgutils.for_range_slice(builder, start, stop, step) as (column, _):
-                tiles(source, target, top, column, vectors)
+        bottom = least(builder.add(top, index(_PANEL)), bottom_row)
+        # Low tiles take the last 1 to 4 rows, or the last 7 or 8, where a high one would idle.
+        count = builder.srem(builder.sub(bottom, top), index(_WIDE[0]))
+        rest = builder.extract_element(ir.VectorType(index, 6)([0, 7, 8, 3, 4, 0]), count)
+        cut = most(builder.sub(bottom, rest), top)
+        for rows, columns, tile in (
+            ((top, bottom), (left, middle), _NARROW),
+            ((top, cut), (middle, right), _WIDE),
+            ((cut, bottom), (middle, right), _LOW),
+        ):
+            with cgutils.for_range_slice(builder, *columns, index(tile[1] * lanes)) as (column, _):
+                tiles(source, target, *rows, column, *tile)
     return context.get_dummy_value()
 
 
@@ -155,7 +181,7 @@ def _small_product(
     ``b[i]`` is ``(k, n)``, ``A[i, j] = a[i row_step + j inner_step]``, and ``out[i]`` starts at
     ``i out_step``. Entries further from the diagonal than ``bands`` say may be skipped.
     """
-    if not a.ndim == b.ndim == out.ndim == 1:
+    if not (a.ndim == b.ndim == out.ndim == 1 and a.dtype == b.dtype == out.dtype):
         return None
     sizes = (types.UniTuple(types.int64, length) for length in (6, 5, 2))
     return types.none(*sizes, types.float64, a, b, types.float64, out), _generate

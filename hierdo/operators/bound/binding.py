@@ -87,29 +87,31 @@ class Binding:
     """An operator on a space. ``tol`` is the accuracy of the fields that it approximates.
 
     It acts on tensors in any frame of the space, and approximates fields in that of ``space``.
-    ``collocate`` is passed on to `assemble`.
+    ``collocate`` is passed on to `assemble`. Equal arguments are one binding at any depth, kept in
+    ``bound``, so that a part which several terms share is evaluated once.
     """
 
     def __init__(
-        self, operator: Bindable, space: Space, tol: float, collocate: bool = False
-    ) -> None:
+        self, operator: Bindable, space: Space, tol: float, collocate: bool = False,
+        bound: dict[Hashable, tuple[Bindable, "Binding"]] | None = None,
+    ) -> None:  # fmt: skip
         self.space = space._home
         self.parameters: dict[str, float] = {}
         monomials = with_values(operator._monomials(self.space), self.parameters)
         pieces = assemble(monomials, space, tol, collocate)
         self.linear_pieces = [p for p in pieces if isinstance(p, SeparablePiece | FieldPiece)]
         self.opaque_pieces = _factor_out([p for p in pieces if isinstance(p, OpaquePiece)])
-        arguments = [piece.operator._arguments() for piece in self.opaque_pieces]
-        distinct = {_key(part): part for parts in arguments for part in parts}
-        bound = {key: Binding(part, space, tol, collocate) for key, part in distinct.items()}
-        self._opaque = [
-            (piece, [bound[_key(part)] for part in parts])
-            for piece, parts in zip(self.opaque_pieces, arguments, strict=True)
-        ]
-        gather(
-            self.parameters, (item for part in bound.values() for item in part.parameters.items())
-        )
-        self.has_fields: bool = any(part.has_fields for part in bound.values()) or any(
+        known = {} if bound is None else bound
+
+        def bind(part: Bindable) -> Binding:
+            if (key := _key(part)) not in known:  # The part is kept too, as its id may be the key.
+                known[key] = part, Binding(part, space, tol, collocate, known)
+            return known[key][1]
+
+        self._opaque = [(p, list(map(bind, p.operator._arguments()))) for p in self.opaque_pieces]
+        parts = [part for _, arguments in self._opaque for part in arguments]
+        gather(self.parameters, (item for part in parts for item in part.parameters.items()))
+        self.has_fields: bool = any(part.has_fields for part in parts) or any(
             isinstance(factor, FieldFactor) for term in monomials for factor in term.factors
         )
 
@@ -186,7 +188,10 @@ class Binding:
 
     def opaque_summands(self, t: float, u: TreeTensor, tol: float) -> list[Summand]:
         """The other pieces evaluated on ``u``, each to about the relative error ``tol``."""
-        at, together = _evaluation(t, u, tol), self._local_products
+        return self._opaque_at(_evaluation(t, u, tol, {}))
+
+    def _opaque_at(self, at: Evaluation) -> list[Summand]:
+        t, u, together = at.t, at.u, self._local_products
         return [
             piece.operator._summand(at, parts).scaled(
                 piece.weight * weight_at(piece.coefficients, t)
@@ -197,13 +202,16 @@ class Binding:
 
     def __call__(self, t: float, u: TreeTensor, tol: float) -> TreeTensor:
         """``G(t, u)``, rounded."""
-        return compress(self.linear_summands(t, u) + self.opaque_summands(t, u, tol), u, tol)[0]
+        return self._value(_evaluation(t, u, tol, {}))
+
+    def _value(self, at: Evaluation) -> TreeTensor:
+        return compress(self.linear_summands(at.t, at.u) + self._opaque_at(at), at.u, at.tol)[0]
 
     def pointwise_terms(
         self, t: float, u: TreeTensor, tol: float
     ) -> Iterator[tuple[float, Callable[..., Any], list[TreeTensor]]]:
         """The size of the weight, the function and the arguments of each `Product` and `Map`."""
-        at = _evaluation(t, u, tol)
+        at = _evaluation(t, u, tol, {})
         for piece, parts in self._opaque:
             weight, operator = abs(piece.weight * weight_at(piece.coefficients, t)), piece.operator
             if (f := operator._pointwise()) is not None:
@@ -214,5 +222,12 @@ class Binding:
                         yield weight * size, *rest  # type: ignore[misc]
 
 
-def _evaluation(t: float, u: TreeTensor, tol: float) -> Evaluation:
-    return Evaluation(clamped(t), u, tol, functools.cache(lambda binding: binding(t, u, tol / 4)))
+def _evaluation(
+    t: float, u: TreeTensor, tol: float, known: dict[Hashable, TreeTensor]
+) -> Evaluation:
+    def of(binding: Binding) -> TreeTensor:
+        if (binding, tol) not in known:
+            known[binding, tol] = binding._value(_evaluation(t, u, tol / 4, known))
+        return known[binding, tol]
+
+    return Evaluation(clamped(t), u, tol, of)

@@ -125,11 +125,15 @@ class _Builder:
     def cores(self, dtype: type) -> list[np.ndarray]:
         """``(p, a, b)`` at a branch and ``(p, n, n)`` at a leaf."""
         cores: list[np.ndarray] = []
+        leaves: dict[Hashable, np.ndarray] = {}  # Equal ones are one object, to spare memory.
         for node, (left, right, _, j) in enumerate(self.links):
             if left < 0:
                 n = self.space.shape[j]
-                within = self.within[j] if j in self.within else np.zeros((n, n))
-                cores.append(np.array([np.eye(n), within, *self.matrices[node]], dtype=dtype))
+                key = n, id(self.within.get(j)), *map(id, self.matrices[node])
+                if key not in leaves:
+                    within = self.within[j] if j in self.within else np.zeros((n, n))
+                    leaves[key] = np.array([np.eye(n), within, *self.matrices[node]], dtype=dtype)
+                cores.append(leaves[key])
                 continue
             core = np.zeros((self.widths[node], self.widths[left], self.widths[right]), dtype)
             core[IDENTITY, IDENTITY, IDENTITY] = 1.0

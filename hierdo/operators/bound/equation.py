@@ -93,9 +93,3 @@ class Equation:
 def terms_of(equation: Equation) -> Terms:
     """The parts of an equation, for hierdo's own methods."""
     return equation._terms
-
-
-def rebound(equation: Equation, space: Space) -> Equation:
-    """The same operator and boundary data on another space."""
-    terms = equation._terms
-    return Equation(terms.operator, space, terms.tol, terms.boundary)

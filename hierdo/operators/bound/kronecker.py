@@ -103,14 +103,13 @@ class KroneckerSum:
         }
 
     @functools.cached_property
-    def damps_all(self) -> bool:
-        """Whether every variable has terms whose modes decay, and do not mainly turn."""
-        count = sum(
+    def damped(self) -> int:
+        """How many variables have terms whose modes decay, and do not mainly turn."""
+        return sum(
             len(self._variables[key])
             for key, (matrix, _) in self._distinct.items()
             if -np.trace(matrix).real > np.linalg.norm(matrix)
         )
-        return count == self._space.d
 
     @functools.cached_property
     def rates(self) -> tuple[float, float]:

@@ -50,7 +50,10 @@ def keeps_sign(terms: Terms) -> bool:
 
 def is_nonnegative(u: TreeTensor, slack: float) -> bool:
     """Whether ``u`` has the sign of its mass, but for a share ``slack``, at drawn points."""
-    marginals, generator, cores = Marginals.of(u, 1), np.random.default_rng(0), u._nodal_cores()
+    marginals = Marginals.of(u, 1)
+    if u.max_rank == 1:  # Its factors are its marginals.
+        return bool(np.prod(1 / (1 + 2 * marginals.negative)) >= 1 - 2 * slack)
+    generator, cores = np.random.default_rng(0), u._nodal_cores()
     masses = np.split(np.abs(marginals.masses), marginals.grids.starts[1:-1])
 
     def rows(node: int, j: int) -> np.ndarray:

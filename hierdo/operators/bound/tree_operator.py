@@ -103,13 +103,22 @@ class TreeOperator:
         self._group_of = np.where(ends, group_of, -1)[keep]
         self._starts = np.searchsorted(node_of[keep], np.arange(len(links) + 1)).astype(np.int64)
         self._widths = (CROSSING + crossing.sum(axis=0)).astype(np.int64)
-        self._stacks = pack(stacks)
+        self._own_stacks = stacks
+
+    @functools.cached_property
+    def _stacks(self) -> Packed:
+        """Packed on first use: equal leaves no longer share their matrices then."""
+        stacks = pack(self._own_stacks)
+        return (
+            self.space.change_matrices(*stacks) if isinstance(self.space, FramedSpace) else stacks
+        )
 
     def in_frame(self, space: FramedSpace) -> "TreeOperator":
         """The same operator, for tensors in another inner product."""
         framed = copy.copy(self)
-        vars(framed).pop("_constant_factor", None)
-        framed.space, framed._stacks, framed._cache = space, space.matrices(*self._stacks), {}
+        for name in ("_constant_factor", "_stacks"):
+            vars(framed).pop(name, None)
+        framed.space, framed._cache = space, {}
         return framed
 
     def weights(self, t: float) -> np.ndarray:

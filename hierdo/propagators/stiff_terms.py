@@ -1,0 +1,85 @@
+"""Nonlinear terms that are too stiff for explicit steps: how stiff, and their implicit stages."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import held_warnings
+from ..generic import generic_vector
+from ..operators.bound.terms import Terms
+from ..operators.bound.tree_operator import TreeOperator
+from ..stationary.linearisation import Linearisation
+from ..stationary.resolvent import Resolvent
+from ..tensors.base import TreeTensor
+from ..tensors.framing import FramedSpace, reframed
+from ..tensors.sums import Summand, compress
+from .work import EVALUATION, SOLVE
+
+_NUDGE = 1e-2  # the relative size of the ripple by which the terms' stiffness is found
+_FIELDS = 1e-3  # the accuracy of the Jacobian, and so about the most that an iteration gains
+_MOST_ITERATIONS, _SLOWEST = 8, 0.7  # and the pace, past which a shorter step does better
+
+
+def stiffness(terms: Terms, t: float, u: TreeTensor) -> float:
+    """The rate at which the terms that are not compiled damp a ripple on ``u``; less if it grows.
+
+    The ripple holds all modes of the grid alike, so the fastest rate may be a few times this.
+    """
+    if terms.binding.is_driven_alone or not u._root_norm:
+        return 0.0
+    size, tol = _NUDGE / math.sqrt(u.space.d), _NUDGE**2
+    ripples = {j: np.diag(1 + size * generic_vector(n, j)) for j, n in enumerate(u.space.shape)}
+    home = reframed(u, u.space._home)._truncate(tol)[0]
+    pair = [terms.walls.project(reframed(v, u.space)) for v in (home, home._map_leaves(ripples))]
+    before, after = (v.to_tensor() for v in pair)
+    ripple = after._plus(before._scaled(-1.0))
+    if not ripple._root_norm:
+        return 0.0
+    try:
+        values = [compress(terms.from_opaque(t, v, tol), v, tol)[0] for v in (before, after)]
+    except FloatingPointError:
+        return 0.0
+    first, second = (ripple._overlap(v).over(ripple._overlap(ripple)).real for v in values)
+    return float(first - second) if math.isfinite(first - second) else 0.0
+
+
+class NewtonStage:
+    """Solves ``x - c G(t, x) = b`` by Newton's method, with the Jacobian ``J`` of a first guess.
+
+    Attributes:
+        resolvent: Of the linear terms plus ``J``.
+    """
+
+    def __init__(self, terms: Terms, t: float, guess: TreeTensor) -> None:
+        self._terms, self._t, self._guess = terms, t, guess
+        home: Terms = getattr(terms, "home", terms)
+        with held_warnings():  # The Jacobian need not be accurate.
+            whole = reframed(terms.with_lift(t, guess, _FIELDS**2), home.space)
+            derivative = Linearisation(_FIELDS, t).opaque_part
+            pieces = home.derivative(derivative, whole, _FIELDS).linear_pieces
+        self._jacobian = TreeOperator(home.space, pieces, home._to_frame)
+        if isinstance(terms.space, FramedSpace):
+            self._jacobian = self._jacobian.in_frame(terms.space)
+        linear = TreeOperator(home.space, home.binding.linear_pieces + pieces, home._to_frame)
+        self.resolvent = Resolvent(terms, linear)
+
+    def solve(
+        self, c: float, b: list[Summand], rounded: Callable[[list[Summand]], TreeTensor],
+        tol: float, max_rank: int | None,
+    ) -> tuple[TreeTensor, float, float]:  # fmt: skip
+        """As `Resolvent.solve`. ``rounded`` adds up terms, to a small error beside ``x``."""
+        t, x, work, before = self._t, self._guess, 0.0, math.inf
+        for _ in range(_MOST_ITERATIONS):
+            rest = [term.scaled(c) for term in self._terms.remainder(t, x, tol)]
+            rest += [term.scaled(-c) for term in self._jacobian.summands(t, x)]
+            right = rounded(b + rest)
+            new, lost, spent = self.resolvent.solve(t, c, right, x, tol, max_rank)
+            change, x, work = new._distance(x), new, work + spent + SOLVE + EVALUATION
+            pace = change / before if before < math.inf else 0.5
+            if change <= 3 * max(tol, lost) or change * pace <= (1 - pace) * tol:
+                return x, lost, work
+            if pace > _SLOWEST:
+                break
+            before = change
+        raise FloatingPointError("Newton's method does not converge")
