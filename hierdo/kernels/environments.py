@@ -261,12 +261,16 @@ def message(local: Local, bra: Array, ket: Array) -> Array:
 
 @inner
 def own_message(local: Local, modes: Array, unit: int) -> Array:
-    """`message` between orthonormal modes and themselves, whose channel ``unit`` is the identity.
+    """`message` between orthonormal modes and themselves.
 
-    That is set exactly, as rounding errors would add up along a tree until it counted as dense.
+    If channel ``unit`` is the identity but for rounding, it is made so exactly. The errors would
+    otherwise add up along a tree, until the matrix counted as dense.
     """
-    out = message(local, modes, modes)
+    out, error = message(local, modes, modes), 0.0
     for i in range(len(modes)):
+        for j in range(len(modes)):
+            error += squared(out[unit, i, j] - (i == j))
+    for i in range(len(modes) if error < 1e-26 else 0):
         for j in range(len(modes)):
             out[unit, i, j] = i == j
     return out

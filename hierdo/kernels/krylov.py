@@ -26,6 +26,7 @@ Workspace = tuple[Array, Array, Array, Array, Array]
 MOST_VECTORS = 40  # Past this, orthogonalising and the small exponential cost more than a restart.
 ROOM = MOST_VECTORS + 3  # The Krylov space, and the stages of one product.
 _LONG_VECTOR, _WINDOW = 2000, 2  # From this length on, a vector meets only the last few.
+_LEAST_LENGTH = 0.2  # Of a sum of the vectors with weights of norm one.
 _FIRST_CHECK = 12  # Vectors, unless the series shows sooner that they suffice.
 _ROUNDING = 1e-15  # No smaller error can be told from rounding.
 _MOST_RESTARTS = 200  # A solve that needs more is better served by a shorter step.
@@ -211,16 +212,17 @@ def _cycle(
     assign(x, vectors)
     rescale(1.0 / scale, vectors[:n])
     # Long vectors meet only the last few (Koskela, 2015), as reading them all would take longer
-    # than applying H. If they then cancel in the result, the estimate of the error was too low.
+    # than applying H. If the vectors cancel in the result, the estimate of the error was too low:
+    # they then meet all others, and if need be twice.
     is_long = n > _LONG_VECTOR and harmless == 0.0
-    for window in (_WINDOW if is_long else MOST_VECTORS, MOST_VECTORS):
-        step, growth, m = _arnoldi(local, incoming, n, window, time, reach, rate, harmless, space)
+    for passes in range(0 if is_long else 1, 3):
+        step, growth, m = _arnoldi(local, incoming, n, passes, time, reach, rate, harmless, space)
         tally[0] -= m * work_of(local, incoming)
         if math.isnan(growth) or tally[0] < 0.0 or (harmless > 0.0 and growth > _HOPELESS_GROWTH):
             return time, math.nan, m
         gemv(PLAIN, n, m + 1, 1.0, vectors, n, small, 1, 0.0, x, 1)
         length = norm(x)
-        if length > 0.2 or window >= m:
+        if length > _LEAST_LENGTH:
             break
     mean = step * hessenberg[0, 0]
     rescale(np.exp(mean - mean.real) / length, x)
@@ -267,11 +269,12 @@ def _undo(m: int, most_growth: float, logarithm: float, work: Array, vector: Arr
 
 @no_refcount
 def _arnoldi(
-    local: Local, incoming: Matrices, n: int, window: int, time: float, reach: float, rate: float,
+    local: Local, incoming: Matrices, n: int, passes: int, time: float, reach: float, rate: float,
     harmless: float, space: Workspace,
 ) -> tuple[float, float, int]:  # fmt: skip
     """Grow the space from its first vector, and leave the result's weights in ``space[3]``.
 
+    Each vector is orthogonalised in so many ``passes``; with none, only to the last few.
     Returns the time that the space reaches, the growth beyond the first rate, and its size. Where
     a backward solve is stiff, the space is one for the forward solve, which `_undo` inverts.
     """
@@ -283,7 +286,8 @@ def _arnoldi(
     for m in range(1, MOST_VECTORS + 1):
         apply_local(local, incoming, vectors[(m - 1) * n :], stages, vectors[m * n :])
         # Lost orthogonality shows as false rates, which would spoil the inverse.
-        length = _orthonormalise(vectors, n, max(0, m - window), m, 1 + is_stiff, hessenberg, work)
+        first, times = 0 if passes else max(0, m - _WINDOW), max(passes, 1 + is_stiff)
+        length = _orthonormalise(vectors, n, first, m, times, hessenberg, work)
         if not length < math.inf:
             return time, math.nan, m
         unpolled += n

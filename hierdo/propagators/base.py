@@ -151,7 +151,7 @@ class Propagator(ABC):
         """The step to keep, once the solver has found ``step.error`` by step doubling."""
         return step
 
-    def _gain_of_halving(self, equation: Equation) -> float:
+    def _gain_of_halving(self, equation: Equation, control: StepControl) -> float:
         """The distance of two half steps from the whole step, over their own error.
 
         Richardson's factor holds only for short steps, so no more than three is trusted.

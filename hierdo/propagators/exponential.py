@@ -10,6 +10,7 @@ import numpy as np
 
 from ..operators.bound.kronecker import KroneckerSum
 from ..tensors.base import TreeTensor
+from ..tensors.scales import Scaled
 from ..tensors.sums import Summand, compress, rough_sum
 from .base import Step
 from .tableaus import EXTRAPOLATED, Tableau
@@ -31,6 +32,7 @@ _SECOND_MISS = 0.01  # about what one degree more gains, in a step that is short
 _MOST_PANELS = 24  # of quadrature over oscillations; past that, a shorter step costs less
 _MOST_PASSES = 30  # of collocation; each gains a tenth at least, or is the last
 _ROUGHEST = 0.03  # the tolerance of a slope, past which it would not even give its own size
+_LEAST_SHIFT = 0.05  # of a rate times the step, under which it hardly matters where that rate is
 _ON_THE_WAY = 0.5  # of the step's tolerance, for rounding the stages and their slopes
 
 _gauss = functools.cache(np.polynomial.legendre.leggauss)
@@ -62,9 +64,39 @@ class ExponentialStep:
     """The last slope times ``h``, over the solution: the share of it that a slope's error has."""
     _like: list[TreeTensor] = field(default_factory=list)
     work: float = 0.0
+    _shift: float = 0.0
+    """A rate that is taken out of ``L`` and put into the slope: see `_balance`."""
 
     def _flow(self, time: float, terms: list[Summand]) -> list[Summand]:
-        return terms if self.linear is None else [self.linear.flow(time, term) for term in terms]
+        if self.linear is None:
+            return terms
+        scale = Scaled.exp(-time * self._shift)
+        return [self.linear.flow(time, term).scaled(*scale) for term in terms]
+
+    def _balance(self, slope: TreeTensor) -> TreeTensor:
+        """The first slope, once the part of the rate of ``L`` that it cancels has been moved to it.
+
+        A fast decay in the exponential would swamp a growth in the slope that holds it in balance,
+        and the estimate of the error with it.
+        """
+        u = self.u
+        if self.linear is None or not u._root_norm:
+            return slope
+        explicit = self.h * u._overlap(slope).over(u._overlap(u)).real
+        if abs(explicit) < _LEAST_SHIFT:
+            return slope
+        (flown,) = self._flow(self.h / 64, [Summand.of(u)])
+        exact = 64 * (rough_sum([flown], u).log_norm() - u.log_norm())
+        if not exact * explicit < 0:
+            return slope
+        self._shift = math.copysign(min(abs(exact), abs(explicit)), exact) / self.h
+        terms = [Summand.of(slope), Summand.of(u, self._shift)]
+        return compress(
+            terms,
+            slope,
+            self.tol * _ON_THE_WAY / max(abs(explicit), 1),
+            self.max_rank and 2 * self.max_rank,
+        )[0]
 
     def _evaluate(self, theta: float, v: TreeTensor, weight: float = 1.0) -> TreeTensor:
         """The slope of ``v`` at ``t + theta h``. If its ``weight`` is small, it may be rough."""
@@ -72,6 +104,7 @@ class ExponentialStep:
         for _ in range(2):
             tol = min(max(self.tol * _ON_THE_WAY / (weight * self.reach), 1e-15), _ROUGHEST)
             terms = self.slope(self.t + theta * self.h, v, tol)
+            terms += [Summand.of(v, self._shift)] * bool(self._shift)
             self.work += of_sum(terms, like) + EVALUATION * (not self.is_linear)
             check(max(self.work, _LEAST_SLOPES * of_sum(terms, like)), self.most_work)
             like, _ = compress(terms, like, tol, max_rank, self.is_linear)
@@ -109,7 +142,8 @@ class ExponentialStep:
                 for term in self._flow((end - node) * self.h, [Summand.of(slope, self.h * weight)])
             ]
 
-        slopes, v, truncation = [self._evaluate(0.0, self.u)], self.u, 0.0
+        first, v, truncation = self._evaluate(0.0, self.u), self.u, 0.0
+        slopes = [self._balance(first) if tableau.defect and not self.is_linear else first]
         for node, row in zip(tableau.nodes[1:], tableau.rows[1:], strict=True):
             last = len(slopes) == len(tableau.rows) - 1
             v, truncation = self._stage(node, weighted(row, node), v, last)

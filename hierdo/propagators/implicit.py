@@ -1,5 +1,7 @@
 """Runge-Kutta steps that are implicit in the stiff terms, by alternating solves on the tree."""
 
+import math
+
 import numpy as np
 
 from ..operators.bound.equation import Equation, terms_of
@@ -29,7 +31,7 @@ def _extrapolated(stages: list[TreeTensor]) -> list[Summand]:
 
 
 class ImplicitRungeKutta(TreePropagator):
-    """A scheme of fourth order for a `TreeTensor`, whose step no stiffness can limit.
+    """A scheme of fourth order for a `TreeTensor`, whose step no stiff built-in term can limit.
 
     It is the additive pair of Kennedy and Carpenter. The linear terms, and sources and wall data
     with them, take its L-stable half: each stage is a linear system, solved one node at a time.
@@ -49,7 +51,8 @@ class ImplicitRungeKutta(TreePropagator):
         terms, v, max_rank = terms_of(equation), u.to_tensor(), control.max_rank
         tol, times = self._rank_tolerance(control), [t + node * h for node in IMPLICIT.nodes[:-1]]
         fine, solver = max(_STAGE * tol, 1e-14), Resolvent(terms)
-        is_stiff = h * stiffness(terms, t, v) > _STIFF_STEP
+        damping = abs(h) * stiffness(terms, t, v, math.copysign(1.0, h))
+        is_stiff = damping > _STIFF_STEP
         is_mixed = not (terms.binding.is_driven_alone or is_stiff)
         stages, explicit, work = [v], list[TreeTensor](), 0.0
         terms.walls.expect(times)
@@ -87,7 +90,7 @@ class ImplicitRungeKutta(TreePropagator):
                 right, c = combined(*np.split(known, [count + 1])), DIAGONAL * h
                 if is_stiff:
                     guess = compress(_extrapolated(stages), stages[-1], fine, max_rank)[0]
-                    newton = NewtonStage(terms, time, guess)
+                    newton = NewtonStage(terms, time, guess, DIAGONAL * damping)
                     stage, lost, spent = newton.solve(c, right, rounded, fine, max_rank)
                     solver = newton.resolvent
                 else:

@@ -20,9 +20,10 @@ from .tableaus import RK4
 
 _DROP_SHARE = 0.8  # of a step's error; weaker modes are that error, and would only slow the run
 _FIRST_STEP = 2.5  # times the time in which the coupling makes a mode of a fifth of the digits
-# What halving a tour gains. It is more than the order says, as the modes keep up. But what backward
-# solves amplify piles up in a variable that nothing damps, and ranks would soon follow that noise.
-_SMOOTH_GAIN, _ROUGH_GAIN = 5, 2
+# What halving a tour gains. In a first step it is more than the order says, as the halves have
+# twice the room for new modes. It is less if only some variables are damped: what backward solves
+# amplify piles up in the others, and ranks would soon follow that noise.
+_FIRST_HALVING, _ROUGH_HALVING = 5, 2
 _HOPELESS = 10  # times the tolerance of the ranks, an error for which the step will be rejected
 _BAND_TRUNCATION = 0.12  # of the tolerance; on bands, ranks cost next to nothing
 _FIRST_RANK_GAIN, _LATER_RANK_GAIN = 5, 2  # that a tour would have to make room for
@@ -140,11 +141,14 @@ class ProjectorSplitting(TreePropagator):
         )
         return replace(step, u=u, truncation=step.truncation + dropped)
 
-    def _gain_of_halving(self, equation: Equation) -> float:
+    def _gain_of_halving(self, equation: Equation, control: StepControl) -> float:
         terms = terms_of(equation)
-        if not (self._errs_in_weak_modes and equation.is_autonomous and terms.is_alone):
-            return super()._gain_of_halving(equation)
-        return _ROUGH_GAIN if 0 < terms.kronecker.damped < terms.space.d else _SMOOTH_GAIN
+        if self._errs_in_weak_modes and equation.is_autonomous and terms.is_alone:
+            if 0 < terms.kronecker.damped < terms.space.d:
+                return _ROUGH_HALVING
+            if not control.memory:
+                return _FIRST_HALVING
+        return super()._gain_of_halving(equation, control)
 
     def allows_parallel_doubling(
         self, equation: Equation, memory: Mapping[str, np.ndarray]

@@ -18,13 +18,18 @@ from .work import EVALUATION, SOLVE
 
 _NUDGE = 1e-2  # the relative size of the ripple by which the terms' stiffness is found
 _FIELDS = 1e-3  # the accuracy of the Jacobian, and so about the most that an iteration gains
+_MOST_MISFIT = (
+    0.3  # of the Jacobian times c, past which it could hold back a part that is not stiff
+)
 _MOST_ITERATIONS, _SLOWEST = 8, 0.7  # and the pace, past which a shorter step does better
 
 
-def stiffness(terms: Terms, t: float, u: TreeTensor) -> float:
-    """The rate at which the terms that are not compiled damp a ripple on ``u``; less if it grows.
+def stiffness(terms: Terms, t: float, u: TreeTensor, sign: float) -> float:
+    """The rate at which the terms that are not compiled damp a ripple on ``u``, or else zero.
 
-    The ripple holds all modes of the grid alike, so the fastest rate may be a few times this.
+    ``sign`` is the direction of time. The ripple holds all modes of the grid alike, so the fastest
+    rate may be a few times this. In a system any change counts, as a ripple that one field passes
+    to another may come back.
     """
     if terms.binding.is_driven_alone or not u._root_norm:
         return 0.0
@@ -37,27 +42,34 @@ def stiffness(terms: Terms, t: float, u: TreeTensor) -> float:
     if not ripple._root_norm:
         return 0.0
     try:
-        values = [compress(terms.from_opaque(t, v, tol), v, tol)[0] for v in (before, after)]
+        first, second = (terms.from_opaque(t, v, tol) for v in (before, after))
+        change = compress(first + [term.scaled(-1.0) for term in second], after, 0.1)[0]
     except FloatingPointError:
         return 0.0
-    first, second = (ripple._overlap(v).over(ripple._overlap(ripple)).real for v in values)
-    return float(first - second) if math.isfinite(first - second) else 0.0
+    rate = sign * ripple._overlap(change).over(ripple._overlap(ripple)).real
+    rate = rate if terms.is_alone else ripple._relative_size(change)
+    return float(rate) if 0 < rate < math.inf else 0.0
 
 
 class NewtonStage:
     """Solves ``x - c G(t, x) = b`` by Newton's method, with the Jacobian ``J`` of a first guess.
 
+    ``damping`` is ``c`` times the `stiffness`.
+
     Attributes:
         resolvent: Of the linear terms plus ``J``.
     """
 
-    def __init__(self, terms: Terms, t: float, guess: TreeTensor) -> None:
+    def __init__(self, terms: Terms, t: float, guess: TreeTensor, damping: float) -> None:
         self._terms, self._t, self._guess = terms, t, guess
         home: Terms = getattr(terms, "home", terms)
+        accuracy = min(_FIELDS, _MOST_MISFIT / damping)
+        linearisation = Linearisation(accuracy, t)
         with held_warnings():  # The Jacobian need not be accurate.
-            whole = reframed(terms.with_lift(t, guess, _FIELDS**2), home.space)
-            derivative = Linearisation(_FIELDS, t).opaque_part
-            pieces = home.derivative(derivative, whole, _FIELDS).linear_pieces
+            whole = reframed(terms.with_lift(t, guess, _FIELDS * accuracy), home.space)
+            pieces = home.derivative(linearisation.opaque_part, whole, accuracy).linear_pieces
+        # Where a guessed Jacobian is too large, a small change may hide a larger error.
+        self._hidden = 1.0 if linearisation.is_complete else 1.0 + damping
         self._jacobian = TreeOperator(home.space, pieces, home._to_frame)
         if isinstance(terms.space, FramedSpace):
             self._jacobian = self._jacobian.in_frame(terms.space)
@@ -77,7 +89,8 @@ class NewtonStage:
             new, lost, spent = self.resolvent.solve(t, c, right, x, tol, max_rank)
             change, x, work = new._distance(x), new, work + spent + SOLVE + EVALUATION
             pace = change / before if before < math.inf else 0.5
-            if change <= 3 * max(tol, lost) or change * pace <= (1 - pace) * tol:
+            left = self._hidden * change
+            if left <= 3 * max(tol, lost) or left * pace <= (1 - pace) * tol:
                 return x, lost, work
             if pace > _SLOWEST:
                 break

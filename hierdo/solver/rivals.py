@@ -75,7 +75,7 @@ def _challenge(controller: Controller, u: TreeTensor, target: float) -> TensorFu
         return None
     left, terms = controller.span - state.time_gone, terms_of(controller.attempts.equation)
     is_slow = state.error_decay_rate * left > _SLOW
-    rate = math.copysign(1.0, target - state.t) * stiffness(terms, state.t, u)
+    rate = stiffness(terms, state.t, u, math.copysign(1.0, target - state.t))
     rate = rate if rate * left > _SLOW else 0.0
     names = choice.rivals(state.method, terms, state.t, state.h, is_slow, rate)
     if not names:

@@ -82,7 +82,7 @@ def test_a_fast_equilibrium_between_two_fields():
     """``2 A <-> B``, of which only ``A`` diffuses."""
     rate, basis = 1e4, hd.Fourier(16)
     space, second = hd.Space([basis] * 2), basis.derivative(2)
-    a0 = hd.product(space, [lambda x: 1 + 0.2 * np.sin(x)] * 2)
+    a0 = hd.product(space, [lambda x: 1 + 0.08 * np.sin(x)] * 2)
 
     def slope(t, y):
         a, b = y.reshape(2, 16, 16)
@@ -97,3 +97,12 @@ def test_a_fast_equilibrium_between_two_fields():
     assert solution.stats.steps < 40
     for field, values in zip(solution.u[-1], exact.reshape(2, 16, 16), strict=True):
         assert relative(field.full(), values) < 3e-4
+
+
+@pytest.mark.parametrize("tol", [3e-2, 1e-2, 1e-4])
+@pytest.mark.parametrize(("start", "end"), [(0.32, 1.0), (0.4, 1.0), (0.28, 0.0)])
+def test_a_bistable_reaction_ends_on_its_own_side(start, end, tol):
+    """The decay that is solved exactly is nearly in balance with the products."""
+    G = hd.Laplacian() + 200 * (1.3 * hd.Product(1, 1) - hd.Product(1, 1, 1) - 0.3)
+    u0 = hd.product(hd.Space([hd.Fourier(8)] * 2), [start, 1])
+    assert hd.solve(G, u0, (0, 0.3), tol=tol).u[-1](1.0, 1.0) == pytest.approx(end, abs=tol)

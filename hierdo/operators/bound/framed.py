@@ -50,6 +50,7 @@ class FramedTerms(_View, Terms):
     def __init__(self, home: Terms, space: FramedSpace) -> None:
         super().__init__(home, space)
         self.walls: Any = _Walls(home.walls, space)
+        self.is_alone = home.is_alone
 
     @functools.cached_property
     def linear(self) -> TreeOperator:
