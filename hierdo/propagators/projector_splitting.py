@@ -19,7 +19,7 @@ from .narrowing import narrow_tour
 from .tableaus import RK4
 
 _DROP_SHARE = 0.8  # of a step's error; weaker modes are that error, and would only slow the run
-_FIRST_STEP = 2.5  # times the time in which the coupling makes a mode of a fifth of the digits
+_FIRST_STEP = 3.3  # times the time in which the coupling makes a mode of a fifth of the digits
 # What halving a tour gains. In a first step it is more than the order says, as the halves have
 # twice the room for new modes. It is less if only some variables are damped: what backward solves
 # amplify piles up in the others, and ranks would soon follow that noise.

@@ -22,11 +22,11 @@ from .base import Step, StepControl
 TRUNCATION = 0.6  # of the step's tolerance, for what a tour drops
 _EMPTY = 0.25  # of the cut: a mode this weak is dropped even where the spare ones are kept
 _KRYLOV = 0.03  # of the cut, for each local solve, whose rough errors the backward solves amplify
-_KRYLOV_AT_LIMIT = 0.1  # of what max_rank loses at an edge, if that is more
+_KRYLOV_AT_LIMIT = 0.06  # of what max_rank loses at an edge, if that is more
 _HARMLESS = 0.03  # of the cut, for what a backward solve leaves undone
 _FIRST_GAIN = 3  # modes at each node in the first step, when ranks grow fastest
 _LEAST_CHANGE = 30  # times the cut, for a change to earn a mode; nearly all of its error cancels
-_ADDED, _ADDED_EVERY = 3, 10  # modes for such changes at a split, and the rank that earns one more
+_ADDED, _ADDED_EVERY = 4, 10  # modes for such changes at a split, and the rank that earns one more
 _STRONG = 100  # times the cut, for a mode's weight by Gram-Schmidt to show that it is needed
 _STARVED = 3  # times the cut: a node that left out a mode of this weight had too little room
 _HOPELESS = 20  # times the cut, from which such a mode fails an adaptive step
