@@ -24,6 +24,7 @@ _AT_ONCE = 3  # variables in which one error can differ from the solution; it sh
 _STEEP = 5  # the logarithm of a fall in one step, from which its start is rated as well
 _NUDGE = 1e-2  # the relative change of the solution by which nonlinear terms are differentiated
 _FIRST_RATING, _RATING_GAP = 7, 1.4  # a step, and the factor to the next: each costs half a step
+_FIRST_NONLINEAR = 2  # that step if rates change with the solution; near a balance, steps are long
 _MATRIX_ERROR = 0.3  # of what cancels, in units of rounding: entries err by a few, in either sign
 
 
@@ -52,7 +53,8 @@ def follow_growth(
     new.log_growth += h * new.error_growth_rate + weight(terms) * (first - last)
     if not math.isfinite(first - last):  # Zero has no error.
         new.log_growth = new.time_since_rated = 0.0
-    is_due = new.steps >= max(_FIRST_RATING, _RATING_GAP * new.rated_at_step + 2)
+    soonest = _FIRST_RATING if terms.binding.degrees <= {0, 1} else _FIRST_NONLINEAR
+    is_due = new.steps >= max(soonest, _RATING_GAP * new.rated_at_step + 2)
     if is_due or (is_target and new.time_since_rated > elapsed / 2):
         u = solution(new.t, after)
         growth, new.fastest_rate, cancelled = linear_rates(terms, new.t, u, sign)
@@ -60,8 +62,7 @@ def follow_growth(
             # The mode that fell so far in this long step may be gone by its end.
             earlier = linear_rates(terms, old.t, solution(old.t, before), sign).growth
             new.log_growth += h * max(earlier - growth, 0.0)
-        # Explicit terms that grew errors by much would have needed more steps.
-        if new.steps >= _FIRST_RATING and terms.binding.opaque_pieces:
+        if terms.binding.opaque_pieces:
             growth += nonlinear_rate(terms, new.t, u, solution(old.t, before), sign)
         since = new.time_since_rated * (0.5 if new.rated_at_step else 1.0)
         new.log_growth += since * (growth - new.error_growth_rate)
