@@ -91,12 +91,8 @@ class ExponentialStep:
             return slope
         self._shift = math.copysign(min(abs(exact), abs(explicit)), exact) / self.h
         terms = [Summand.of(slope), Summand.of(u, self._shift)]
-        return compress(
-            terms,
-            slope,
-            self.tol * _ON_THE_WAY / max(abs(explicit), 1),
-            self.max_rank and 2 * self.max_rank,
-        )[0]
+        tol = self.tol * _ON_THE_WAY / max(abs(explicit), 1)
+        return compress(terms, slope, tol, self.max_rank and 2 * self.max_rank)[0]
 
     def _evaluate(self, theta: float, v: TreeTensor, weight: float = 1.0) -> TreeTensor:
         """The slope of ``v`` at ``t + theta h``. If its ``weight`` is small, it may be rough."""
@@ -109,7 +105,8 @@ class ExponentialStep:
             check(max(self.work, _LEAST_SLOPES * of_sum(terms, like)), self.most_work)
             like, _ = compress(terms, like, tol, max_rank, self.is_linear)
             assumed = self.reach
-            self.reach = min(max(abs(self.h) * v._relative_size(like), 1e-3), 1e6)
+            rate = max(v._relative_size(like), abs(self._shift))  # The terms cancel in a balance.
+            self.reach = min(max(abs(self.h) * rate, 1e-3), 1e6)
             if self.reach < 4 * assumed:
                 break
         self._like.append(like)

@@ -83,8 +83,7 @@ class Attempts:
             if whole.error is not None:
                 return whole, False
         fine, distance = self.doubled(t, u, h, control, whole)
-        fine = replace(
-            fine, error=distance / self.propagator._gain_of_halving(self.equation, control)
-        )
+        gain = self.propagator._gain_of_halving(self.equation, control)
+        fine = replace(fine, error=distance / gain)
         with helped(fine.u, self.threads):
             return self.propagator.truncate_after_estimate(fine, control), True
