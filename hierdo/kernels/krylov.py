@@ -31,10 +31,8 @@ _FIRST_CHECK = 12  # Vectors, unless the series shows sooner that they suffice.
 _ROUNDING = 1e-15  # No smaller error can be told from rounding.
 _MOST_RESTARTS = 200  # A solve that needs more is better served by a shorter step.
 _WORK_BETWEEN_POLLS = 300_000  # Entries of Krylov vectors: a few hundredths of a second.
-_PARTS, _MOST_SEARCHES = (
-    32,
-    20,
-)  # Of a time that one space does not reach, to find how much it does.
+_PARTS = 32  # Of a time that one space does not reach, to find how much of it the space does.
+_MOST_SEARCHES = 20  # Each cuts the last one's parts again, so by then no time is left.
 _TAYLOR, _TAYLOR_NORM = tuple(1 / math.factorial(k) for k in range(17)), 0.8  # Exact to rounding.
 _CALL = 40_000  # The multiplications that would take as long as all else around one product.
 
