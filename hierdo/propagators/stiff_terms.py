@@ -18,9 +18,7 @@ from .work import EVALUATION, SOLVE
 
 _NUDGE = 1e-2  # the relative size of the ripple by which the terms' stiffness is found
 _FIELDS = 1e-3  # the accuracy of the Jacobian, and so about the most that an iteration gains
-_MOST_MISFIT = (
-    0.3  # of the Jacobian times c, past which it could hold back a part that is not stiff
-)
+_MOST_MISFIT = 0.3  # of the Jacobian times c; more could hold back a part that is not stiff
 _MOST_ITERATIONS, _SLOWEST = 8, 0.7  # and the pace, past which a shorter step does better
 
 

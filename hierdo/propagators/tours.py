@@ -71,11 +71,8 @@ def _once(
     # The tour ends with a solve at the root, which returns a core of norm one.
     norm = Scaled.exp(logarithm)
     data[: shapes[0, 1] * shapes[0, 2]] *= norm.mantissa
-    v, needed, dropped = (
-        TreeTensor(u.space, data, shapes, u._exponent + norm.exponent),
-        shapes[:, 0],
-        0.0,
-    )
+    v = TreeTensor(u.space, data, shapes, u._exponent + norm.exponent)
+    needed, dropped = shapes[:, 0], 0.0
     # At max_rank every mode may be far above the cut, and the singular values of no use.
     if (
         max_rank

@@ -11,10 +11,8 @@ MOST_SPENT = 8  # about how many times a run may spend its tol: under ten, in ca
 _LEAST_SHARE = 0.1  # step k gets this over k of tol, to cross a rough start; it sums to a logarithm
 _TRANSIENT = 4  # step k of a dissipative run may get 1 / (k + this), as its first steps are short
 _SLOW_FALL = 0.85  # the least factor by which a tour's share falls from one step to the next
-_MOST_ESTIMATE, _RESERVE_STEPS = (
-    2.5,
-    4,
-)  # times tol, that this may lead to; steps that share the rest
+_MOST_ESTIMATE = 2.5  # times tol, that so slow a fall may bring the run's estimate to
+_RESERVE_STEPS = 4  # that share what is left of that
 _SATURATED = 2  # times the decay time, past which a longer step drops no more, and yet loses more
 
 
